@@ -1,0 +1,19 @@
+"""Distributions of stochastic reaction networks, to a stated accuracy.
+
+The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest may change.
+"""
+
+from mlcdf import models
+from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
+from mlcdf.network.model import Model
+from mlcdf.network.reaction import Event, Reaction
+
+__all__ = [
+    "Event",
+    "MlcdfWarning",
+    "Model",
+    "ModelError",
+    "Reaction",
+    "SimulationError",
+    "models",
+]

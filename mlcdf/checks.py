@@ -1,0 +1,35 @@
+"""Checks of the plain arguments that many public functions share."""
+
+import math
+from numbers import Real
+
+
+def number(name: str, value: object) -> float:
+    """Return `value` as a float, if it is a real number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    """Return `value` as a float, if it is finite and above 0."""
+    result = number(name, value)
+    if not 0 < result < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+    return result
+
+
+def fraction(name: str, value: object) -> float:
+    """Return `value` as a float, if it lies strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+    return result
+
+
+def whole(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, if it is a whole number that is at least `least`."""
+    result = number(name, value)
+    if not (result.is_integer() and result >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(result)

@@ -1,0 +1,1 @@
+"""The multi-level method: levels, the allocation of samples, and the mean."""

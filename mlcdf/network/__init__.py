@@ -1,0 +1,1 @@
+"""What is simulated: models, their expressions, and the readers of model files."""

@@ -1,0 +1,85 @@
+"""Time in expressions: when does a rate or a trigger next change by itself?
+
+A path is exact if nothing changes between the instants at which it stops to look. So time may
+appear only inside a comparison, `floor` or `ceil` of terms that are piecewise linear in time.
+Each of those gives an *alarm*: an expression for the instant at which it next changes.
+Expressions are read just after the present instant, so that an alarm never rings twice
+through rounding, and `time > 5` and `time >= 5` both take effect at 5.
+"""
+
+from typing import Any
+
+from mlcdf.errors import ModelError
+from mlcdf.network.expression import COMPARISONS, TIME, Expr, apply, number
+
+_ZERO, _ONE = number(0), number(1)
+_INSTANT = 1e-13
+
+
+def just_after(time: Any) -> Any:
+    """Return a time that is later than `time` by a few hundred rounding errors."""
+    return time * (1 + _INSTANT) + 1e-300
+
+
+def widen_instants(expr: Expr) -> Expr:
+    """Make `time == c` hold for a moment, so that it is seen when read just after c."""
+    if not (expr.timed and expr.args):
+        return expr
+    args = tuple([widen_instants(arg) for arg in expr.args])
+    if expr.op in ("==", "!="):
+        start, slope = _line(args[0] - args[1], [], "A test of equality")
+        if slope != _ZERO:
+            root = -start / slope
+            end = root * (1 + 4 * _INSTANT) + 1e-299
+            now = apply("and", apply(">=", TIME, root), apply("<", TIME, end))
+            equal = apply("if", apply("==", slope, 0), apply("==", start, 0), now)
+            return equal if expr.op == "==" else apply("not", equal)
+    return Expr(expr.op, args)
+
+
+def alarms(expr: Expr, owner: str) -> list[Expr]:
+    """Return the alarms of an expression, or refuse one that varies smoothly in time."""
+    found: list[Expr] = []
+    if _line(expr, found, owner)[1] != _ZERO:
+        raise _smooth(expr, owner)
+    return found
+
+
+def _smooth(expr: Expr, owner: str) -> ModelError:
+    return ModelError(
+        f"{owner} varies smoothly in time, through {str(expr)[:200]!r}, and a time-dependent "
+        "rate or trigger of that kind is not simulated. Write it as piecewise constant in time, "
+        "with comparisons such as 'time >= 5', or with floor(time)."
+    )
+
+
+def _line(expr: Expr, found: list[Expr], owner: str) -> tuple[Expr, Expr]:
+    """Return (a, b), both steady between the alarms put in `found`, with expr = a + b * time."""
+    op, args = expr.op, expr.args
+    if not expr.timed:
+        return expr, _ZERO
+    if op == "time":
+        return _ZERO, _ONE
+    lines = [_line(arg, found, owner) for arg in args]
+    starts, slopes = [line[0] for line in lines], [line[1] for line in lines]
+    moving = [i for i, slope in enumerate(slopes) if slope != _ZERO]
+    if not moving:
+        return expr, _ZERO
+    if op in COMPARISONS:
+        found.append((starts[1] - starts[0]) / (slopes[0] - slopes[1]))
+        return expr, _ZERO
+    if op in ("floor", "ceil"):
+        below = apply("floor", args[0])
+        found += [(edge - starts[0]) / slopes[0] for edge in (below, below + 1)]
+        return expr, _ZERO
+    if op in ("+", "neg"):
+        return apply(op, *starts), apply(op, *slopes)
+    if (op == "*" and len(moving) == 1) or (op == "/" and moving == [0]):
+        i = moving[0]
+        return apply(op, *starts), apply(op, *starts[:i], slopes[i], *starts[i + 1 :])
+    if op == "if" and 0 not in moving:
+        return apply(op, args[0], *starts[1:]), apply(op, args[0], *slopes[1:])
+    if op in ("abs", "min", "max"):
+        a, b = args[0], -args[0] if op == "abs" else apply(op, *args[1:])
+        return _line(apply("if", apply("<" if op == "min" else ">", a, b), a, b), found, owner)
+    raise _smooth(expr, owner)

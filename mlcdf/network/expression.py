@@ -1,0 +1,227 @@
+"""Expression trees: the only form in which a model's arithmetic is held.
+
+Text becomes a tree in `parser`, and a tree is evaluated by walking it. Nothing that a user
+wrote is ever run as Python. Truth is numeric: a comparison is 1 or 0, and any number other
+than 0 is true.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from mlcdf.errors import ModelError
+
+MAX_DEPTH = 150
+MAX_SIZE = 100_000
+
+
+def _gamma(x: Any) -> Any:
+    from scipy.special import gamma
+
+    return gamma(x)
+
+
+def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *terms: reduce(function, terms)
+
+
+def _numeric(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *terms: test(*terms) * 1.0
+
+
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
+    "==": np.equal, "!=": np.not_equal,
+}  # fmt: skip
+
+#: Functions of one argument, by their names in the C library.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs, "floor": np.floor, "ceil": np.ceil, "sqrt": np.sqrt, "exp": np.exp,
+    "log": np.log, "log10": np.log10, "gamma": _gamma, "sin": np.sin, "cos": np.cos,
+    "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "sinh": np.sinh,
+    "cosh": np.cosh, "tanh": np.tanh, "asinh": np.arcsinh, "acosh": np.arccosh,
+    "atanh": np.arctanh,
+}  # fmt: skip
+
+#: Every operation. "+", "*", "min", "max", "and" and "or" take two or more arguments.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": _fold(np.add),
+    "*": _fold(np.multiply),
+    "neg": np.negative,
+    "/": np.divide,
+    "^": np.power,
+    "min": _fold(np.minimum),
+    "max": _fold(np.maximum),
+    "and": _numeric(_fold(np.logical_and)),
+    "or": _numeric(_fold(np.logical_or)),
+    "not": _numeric(np.logical_not),
+    "if": lambda test, then, otherwise: np.where(test != 0, then, otherwise),
+    **{op: _numeric(test) for op, test in COMPARISONS.items()},
+    **FUNCTIONS,
+}
+
+#: How tightly each operator binds its arguments.
+PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
+PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expr:
+    """A node: one of `OPERATIONS` on `args`, or a leaf ("number", "name" or "time")."""
+
+    op: str
+    args: tuple[Expr, ...] = ()
+    value: Any = None
+    depth: int = field(init=False)
+    size: int = field(init=False)
+    timed: bool = field(init=False)
+    _hash: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            depth=1 + max((arg.depth for arg in self.args), default=0),
+            size=1 + sum(arg.size for arg in self.args),
+            timed=self.op == "time" or any(arg.timed for arg in self.args),
+            _hash=hash((self.op, self.args, self.value)),
+        )
+        if self.depth > MAX_DEPTH or self.size > MAX_SIZE:
+            raise ModelError(
+                f"An expression passes the limit of {MAX_DEPTH} levels of nesting or "
+                f"{MAX_SIZE:,} terms, with its rules and functions written out. Simplify it."
+            )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Expr)
+            and self._hash == other._hash
+            and (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expr, (self.op, self.args, self.value)  # hashes differ between processes
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("+", self, other)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("+", self, apply("neg", other))
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("*", self, other)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("/", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def walk(self) -> Iterator[Expr]:
+        """Yield every node, parents first and from the left."""
+        stack = [self]
+        while stack:
+            node = stack.pop()
+            yield node
+            stack.extend(reversed(node.args))
+
+    def names(self) -> list[str]:
+        """Return the names that appear, in order, once each."""
+        return list(dict.fromkeys(node.value for node in self.walk() if node.op == "name"))
+
+    def substitute(self, values: Mapping[str, Expr]) -> Expr:
+        """Return the tree with some names replaced by trees."""
+        if self.op == "name":
+            return values.get(self.value, self)
+        args = tuple([arg.substitute(values) for arg in self.args])
+        return self if args == self.args else Expr(self.op, args)
+
+    def evaluate(self, values: Mapping[str, Any], time: Any = 0.0) -> Any:
+        """Return the value, given a number or an array for each name."""
+
+        def visit(node: Expr) -> Any:
+            if node.args:
+                return OPERATIONS[node.op](*[visit(arg) for arg in node.args])
+            if node.op == "number":
+                return node.value
+            return np.asarray(time if node.op == "time" else values[node.value], dtype=float)
+
+        with np.errstate(all="ignore"):
+            return visit(self)
+
+    def __str__(self) -> str:
+        """Return text that the parser reads back to the same value."""
+        op, args = self.op, self.args
+        if op == "number":
+            text = repr(self.value).removesuffix(".0")
+            return text if math.isfinite(self.value) else f"{text}()"
+        if not args:
+            return "time()" if op == "time" else str(self.value)
+        if op not in PRECEDENCE:
+            return f"{'piecewise' if op == 'if' else op}({', '.join(map(str, self._ordered()))})"
+        rank = PRECEDENCE[op]
+        if op in ("neg", "not"):
+            return ("-" if op == "neg" else "not ") + args[0]._within(rank)
+        text = args[0]._within(rank if op == "^" or op in COMPARISONS else rank - 1)
+        for arg in args[1:]:
+            if op == "+" and arg.op == "neg":
+                text += f" - {arg.args[0]._within(rank)}"
+            else:
+                text += (op if op == "^" else f" {op} ") + arg._within(rank)
+        return text
+
+    def __repr__(self) -> str:
+        return repr(str(self))
+
+    def _ordered(self) -> tuple[Expr, ...]:
+        return (self.args[1], self.args[0], self.args[2]) if self.op == "if" else self.args
+
+    def _within(self, rank: int) -> str:
+        negative = self.op == "number" and math.copysign(1, self.value) < 0
+        binds = PRECEDENCE.get("neg" if negative else self.op, 9)
+        return f"({self})" if binds <= rank else str(self)
+
+
+TIME = Expr("time")
+
+
+def number(value: float) -> Expr:
+    """Return the leaf for a number."""
+    return Expr("number", value=math.nan if math.isnan(value) else float(value))
+
+
+def name(text: str) -> Expr:
+    """Return the leaf for a species, a parameter or a rule."""
+    return Expr("name", value=text)
+
+
+def apply(op: str, *args: Expr | float) -> Expr:
+    """Return `op` of `args`. Chains of one associative operator stay flat, however long."""
+    terms = tuple(arg if isinstance(arg, Expr) else number(arg) for arg in args)
+    if op in ("+", "*", "and", "or") and terms[0].op == op:
+        terms = terms[0].args + terms[1:]
+    if op in ("+", "*", "min", "max") and len(terms) == 1:
+        return terms[0]
+    return Expr(op, terms)
+
+
+def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
+    """Return the factors above and below the line, through nested products and quotients."""
+    if expr.op not in ("*", "/"):
+        return [expr], []
+    above: list[Expr] = []
+    below: list[Expr] = []
+    for position, arg in enumerate(expr.args):
+        top, bottom = factors(arg)
+        if expr.op == "/" and position == 1:
+            top, bottom = bottom, top
+        above += top
+        below += bottom
+    return above, below

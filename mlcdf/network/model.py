@@ -1,0 +1,339 @@
+"""A reaction network with its starting state: checked once, then immutable."""
+
+from __future__ import annotations
+
+import html
+import math
+import re
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+from types import MappingProxyType
+from typing import Any
+
+from mlcdf.errors import ModelError, unknown_name
+from mlcdf.network import clock
+from mlcdf.network.expression import TIME, Expr, number
+from mlcdf.network.parser import NAME, Formula, parse
+from mlcdf.network.reaction import Event, Reaction, plain
+
+#: Counts are held as floats, which are exact up to here.
+MAX_COUNT = 2.0**53
+
+_BUILT_IN = {"time": TIME, "pi": number(math.pi)}
+
+
+def is_count(amount: float) -> bool:
+    """Say whether an amount is a whole number of molecules, allowing for rounding."""
+    return -1e-9 <= amount <= MAX_COUNT and abs(amount - round(amount)) <= 1e-9 + 1e-14 * amount
+
+
+class Model:
+    """A stochastic reaction network.
+
+    Parameters
+    ----------
+    reactions
+        The reactions. A reversible one becomes two.
+    initial
+        Counts at time 0. Species that are left out start at 0.
+    parameters
+        Values of the other names in expressions. Here and in `initial`, a value may be an
+        expression in other names, which is evaluated at time 0 and follows `replace`.
+    events
+        Changes to make when conditions become true.
+    rules
+        Names that stand for expressions at all times, such as ``{"total": "P + 2*D"}``. They
+        can be used in other expressions, and as outputs.
+    boundary
+        Species that reactions neither change nor run out of.
+    species
+        Species to list first, or that no reaction or expression mentions.
+    name
+        A title.
+
+    Attributes
+    ----------
+    species : tuple of str
+    reactions : tuple of Reaction
+        One-way reactions.
+    initial, parameters : mapping
+        The value at time 0 of every species and every parameter.
+    propensities : tuple of Expr
+        Each reaction's propensity in species and parameters, with the rules written out.
+    """
+
+    name: str
+    species: tuple[str, ...]
+    boundary: tuple[str, ...]
+    reactions: tuple[Reaction, ...]
+    events: tuple[Event, ...]
+    initial: Mapping[str, int]
+    parameters: Mapping[str, float]
+    rules: Mapping[str, Expr]
+    propensities: tuple[Expr, ...]
+    _given: dict[str, dict[str, Expr]]
+    _meanings: dict[str, Expr]
+
+    def __init__(
+        self,
+        reactions: Iterable[Reaction],
+        initial: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, Formula] | None = None,
+        events: Iterable[Event] = (),
+        *,
+        rules: Mapping[str, Formula] | None = None,
+        boundary: Iterable[str] = (),
+        species: Iterable[str] = (),
+        name: str = "",
+    ) -> None:
+        given = {"initial": initial, "parameters": parameters, "rules": rules}
+        one_way = [r for each in _items("reactions", reactions, Reaction) for r in each.one_way()]
+        store = vars(self)
+        store.update(
+            name=str(name),
+            reactions=tuple(one_way),
+            events=_items("events", events, Event),
+            boundary=_items("boundary", boundary, str),
+            _given={kind: _formulas(kind, values) for kind, values in given.items()},
+        )
+        laws = [reaction.law() for reaction in one_way]
+        store["species"] = self._find_species(_items("species", species, str), laws)
+        store["_meanings"] = {k: tree for k, tree in _BUILT_IN.items() if not self._declares(k)}
+        for rule in _in_order(self._given["rules"]):
+            self._meanings[rule] = self.expand(self._given["rules"][rule], f"the rule {rule!r}")
+        store["rules"] = MappingProxyType({k: self._meanings[k] for k in self._given["rules"]})
+        store["propensities"] = tuple(
+            self.expand(law, reaction.label) for law, reaction in zip(laws, one_way, strict=True)
+        )
+        self._set_start()
+        self._check_events()
+        self.alarms()
+
+    def _declares(self, name: str) -> bool:
+        return any(name in group for group in self._given.values())
+
+    def _find_species(self, declared: tuple[str, ...], laws: list[Expr]) -> tuple[str, ...]:
+        given = self._given
+        reacting = [name for r in self.reactions for name in (*r.reactants, *r.products)]
+        found = dict.fromkeys([*declared, *reacting])
+        trees = [*laws, *(tree for group in given.values() for tree in group.values())]
+        for event in self.events:
+            trees += map(parse, [event.trigger, *event.assignments.values()])
+        mentioned = {name for tree in trees for name in tree.names()}
+        mentioned.update(name for event in self.events for name in event.assignments)
+        for name in given["initial"]:
+            if name not in found and name not in mentioned and self.reactions:
+                raise unknown_name("species", name, found, "initial")
+            found[name] = None
+        for name in self.boundary:
+            if name not in found:
+                raise unknown_name("species", name, found, "boundary")
+        seen: set[str] = set()
+        for name in (*found, *given["parameters"], *given["rules"]):
+            if not (isinstance(name, str) and re.fullmatch(NAME, name)) or name == "not":
+                raise ModelError(f"{name!r} cannot be a name. Use letters, digits and '_'.")
+            if name in seen:
+                raise ModelError(f"{name!r} is more than one of a species, a parameter and a rule.")
+            seen.add(name)
+        given["initial"] = {name: given["initial"].get(name, number(0)) for name in found}
+        return tuple(found)
+
+    def _set_start(self) -> None:
+        formulas = self._given["initial"] | self._given["parameters"]
+        trees = {k: self.expand(tree, f"the value of {k!r}") for k, tree in formulas.items()}
+        values: dict[str, Any] = {}
+        for name in _in_order(trees):
+            value = float(trees[name].evaluate(values))
+            if name in self._given["initial"]:
+                if not is_count(value):
+                    raise ModelError(
+                        f"The initial amount of {name!r} is {value!r}. Amounts are counts: "
+                        "give a whole number from 0 to 2**53."
+                    )
+                value = round(value)
+            elif math.isnan(value):
+                raise ModelError(f"The parameter {name!r} is NaN. Give it a number.")
+            values[name] = value
+        for kind in ("initial", "parameters"):
+            vars(self)[kind] = MappingProxyType({k: values[k] for k in self._given[kind]})
+        for reaction in self.reactions:
+            if isinstance(reaction.rate, str) and reaction.rate in self.parameters:
+                rate = self.parameters[reaction.rate]
+                if not 0 <= rate < math.inf:
+                    raise ModelError(
+                        f"The rate of {reaction.label} is {reaction.rate} = {rate}, "
+                        "not a finite number >= 0."
+                    )
+
+    def _check_events(self) -> None:
+        for event in self.events:
+            for target, formula in event.assignments.items():
+                if target not in self.initial and target not in self.parameters:
+                    known = [*self.species, *self.parameters]
+                    raise unknown_name("species or parameter", target, known, event.label)
+                value = self.expand(formula, event.label)
+                if target in self.initial and not value.names() and not value.timed:
+                    amount = float(value.evaluate({}))
+                    if not is_count(amount):
+                        raise ModelError(
+                            f"The {event.label} sets {target!r} to {amount}: no count."
+                        )
+
+    def expand(self, formula: Formula, where: str = "") -> Expr:
+        """Return a formula in species, parameters and time alone, checking its names."""
+        tree = parse(formula)
+        for name in tree.names():
+            if name not in self._meanings and not self._declares(name):
+                known = [other for group in self._given.values() for other in group]
+                raise unknown_name("name", name, [*known, "time"], where)
+        return tree.substitute(self._meanings)
+
+    def output(self, name: str) -> Expr:
+        """Return the expression for a species or a rule."""
+        if not isinstance(name, str) or (name not in self.initial and name not in self.rules):
+            raise unknown_name("species", name, [*self.species, *self.rules])
+        return self.expand(name)
+
+    def triggers(self) -> list[Expr]:
+        """Return each event's trigger, with the rules written out."""
+        return [clock.widen_instants(self.expand(e.trigger, e.label)) for e in self.events]
+
+    def alarms(self) -> list[Expr]:
+        """Return expressions for the instants at which time alone changes a rate or a trigger."""
+        found = []
+        for reaction, law in zip(self.reactions, self.propensities, strict=True):
+            found += clock.alarms(law, f"The propensity of {reaction.label}")
+        for event in self.events:
+            owner = f"The trigger of {event.label}"
+            clock.alarms(self.expand(event.trigger, event.label), owner)
+        for trigger in self.triggers():
+            found += clock.alarms(trigger, "A trigger")
+        return list(dict.fromkeys(found))
+
+    def changes(self, reaction: Reaction) -> dict[str, int]:
+        """Return what one firing of a reaction adds to each species that it changes."""
+        gain, loss = reaction.products, reaction.reactants
+        net = {name: gain.get(name, 0) - loss.get(name, 0) for name in (*loss, *gain)}
+        return {name: n for name, n in net.items() if n and name not in self.boundary}
+
+    def replace(
+        self,
+        *,
+        parameters: Mapping[str, Formula] | None = None,
+        initial: Mapping[str, Formula] | None = None,
+    ) -> Model:
+        """Return a copy with other parameters or initial counts. It needs no new kernels."""
+        given = dict(self._given)
+        for kind, noun, values in (
+            ("parameters", "parameter", parameters),
+            ("initial", "species", initial),
+        ):
+            new = _formulas(kind, values)
+            for name in new:
+                if name in self.rules:
+                    raise ModelError(f"{name!r} follows the rule {self.rules[name]}: change that.")
+                if name not in given[kind]:
+                    raise unknown_name(noun, name, given[kind], "replace")
+            given[kind] = given[kind] | new
+        return Model(
+            self.reactions,
+            given["initial"],
+            given["parameters"],
+            self.events,
+            rules=given["rules"],
+            boundary=self.boundary,
+            species=self.species,
+            name=self.name,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the whole model as data that JSON can hold."""
+        return {
+            "name": self.name,
+            "species": list(self.species),
+            "boundary": list(self.boundary),
+            "reactions": [reaction.to_dict() for reaction in self.reactions],
+            "events": [event.to_dict() for event in self.events],
+            **{k: {n: plain(tree) for n, tree in v.items()} for k, v in self._given.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Model:
+        """Return the model that `to_dict` described."""
+        arguments = dict(data)
+        arguments["reactions"] = [Reaction(**each) for each in data["reactions"]]
+        arguments["events"] = [Event(**each) for each in data["events"]]
+        return cls(**arguments)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model is immutable. Use replace() for a changed copy.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.from_dict, (self.to_dict(),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash((self.species, len(self.reactions)))
+
+    def __repr__(self) -> str:
+        title = f" {self.name!r}" if self.name else ""
+        events = f", {len(self.events)} events" if self.events else ""
+        return (
+            f"<Model{title}: {len(self.species)} species, {len(self.reactions)} reactions{events}>"
+        )
+
+    def _repr_html_(self) -> str:
+        def row(cells: Iterable[object], tag: str = "td") -> str:
+            # The class keeps MathJax from typesetting a name that holds dollar signs.
+            start = f'<{tag} style="text-align:left" class="tex2jax_ignore mathjax_ignore">'
+            return f"<tr>{''.join(f'{start}{html.escape(str(c))}</{tag}>' for c in cells)}</tr>"
+
+        def listed(values: Mapping[str, Any]) -> str:
+            return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+        rows = [row([self.name, "Reaction", "Propensity"], "th")]
+        for i, reaction in enumerate(self.reactions):
+            rows.append(row([reaction.name or i + 1, reaction.equation, reaction.law()]))
+        rows += [row(["Event", e.trigger, listed(e.assignments)]) for e in self.events]
+        rows += [row(["Rule", name, tree]) for name, tree in self._given["rules"].items()]
+        notes = {
+            "Initial": listed(self.initial),
+            "Parameters": listed({k: number(value) for k, value in self.parameters.items()}),
+            "Boundary": ", ".join(self.boundary),
+        }
+        below = "".join(row(note) for note in notes.items() if note[1])
+        return f"<table>{''.join(rows)}</table><table>{below}</table>"
+
+
+def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
+    if isinstance(values, kind | str) or not isinstance(values, Iterable):
+        raise ModelError(f"{argument} must be a list of {kind.__name__}, not {values!r}.")
+    items = tuple(values)
+    for item in items:
+        if not isinstance(item, kind):
+            raise ModelError(f"Each of {argument} must be a {kind.__name__}, not {item!r}.")
+    return items
+
+
+def _formulas(argument: str, values: Mapping[str, Formula] | None) -> dict[str, Expr]:
+    if values is not None and not hasattr(values, "items"):
+        raise ModelError(f"{argument} must be a dict from names to values, not {values!r}.")
+    trees = {}
+    for name, formula in () if values is None else values.items():
+        try:
+            trees[name] = parse(formula)
+        except ModelError as error:
+            raise ModelError(f"In {argument}, {name!r}: {error}") from None
+    return trees
+
+
+def _in_order(trees: Mapping[str, Expr]) -> list[str]:
+    """Return the names of `trees`, each after those that it depends on."""
+    graph = {name: [n for n in tree.names() if n in trees] for name, tree in trees.items()}
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        cycle = " -> ".join(error.args[1])
+        raise ModelError(f"These definitions go round in a circle: {cycle}.") from None

@@ -1,0 +1,153 @@
+"""From text to an expression tree, by precedence climbing.
+
+Python's own parser will not do: modellers write `X^2` for a power and call a rate `lambda`.
+A word is a function only where a bracket follows it, so any word can name a species.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
+
+from mlcdf.errors import ModelError
+from mlcdf.network.expression import (
+    COMPARISONS,
+    FUNCTIONS,
+    MAX_DEPTH,
+    PRECEDENCE,
+    TIME,
+    Expr,
+    apply,
+    name,
+    number,
+)
+
+#: Anything that can stand for an expression.
+Formula = Expr | str | float
+
+#: A name: a word, or words joined by dots, as in the local parameter "decay.k".
+NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
+
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|&&|\|\||\S)"
+)
+_SPELLINGS = {"**": "^", "&&": "and", "||": "or", "&": "and", "|": "or", "−": "-", "×": "*"}
+_INFIX = {op: PRECEDENCE[op] for op in PRECEDENCE if op not in ("neg", "not")} | {"-": 5, "%": 6}
+
+
+def _piecewise(*args: Expr) -> Expr:
+    """Read value, condition, value, condition, ..., otherwise, as SBML does."""
+    result = args[-1] if len(args) % 2 else number(math.nan)
+    for value, test in reversed(list(zip(args[::2], args[1::2], strict=False))):
+        result = apply("if", test, value, result)
+    return result
+
+
+def _modulo(a: Expr, b: Expr) -> Expr:
+    return a - b * apply("floor", a / b)
+
+
+#: Each function that text may call: how to build it, and its least and most arguments.
+CALLS: dict[str, tuple[Callable[..., Expr], int, float]] = {
+    **{op: (partial(apply, op), 1, 1) for op in FUNCTIONS},
+    "min": (partial(apply, "min"), 1, math.inf),
+    "max": (partial(apply, "max"), 1, math.inf),
+    "piecewise": (_piecewise, 1, math.inf),
+    "pow": (partial(apply, "^"), 2, 2),
+    "mod": (_modulo, 2, 2),
+    "ln": (partial(apply, "log"), 1, 1),
+    "log2": (lambda x: apply("log", x) / math.log(2), 1, 1),
+    "ceiling": (partial(apply, "ceil"), 1, 1),
+    "round": (lambda x: apply("floor", x + 0.5), 1, 1),
+    "factorial": (lambda x: apply("gamma", x + 1), 1, 1),
+    "time": (lambda: TIME, 0, 0),
+    "inf": (lambda: number(math.inf), 0, 0),
+    "nan": (lambda: number(math.nan), 0, 0),
+}
+
+
+def parse(formula: Formula) -> Expr:
+    """Return the tree for a text or a number. A tree is returned as it is."""
+    if isinstance(formula, Expr):
+        return formula
+    if isinstance(formula, Real):
+        return number(float(formula))
+    if not isinstance(formula, str):
+        raise ModelError(f"Expected a number or an expression in a string, not {formula!r}.")
+    parser = _Parser(formula)
+    tree = parser.expression(0, 0)
+    parser.expect("")
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        found = [(m.lastgroup, _SPELLINGS.get(m[0], m[0])) for m in _TOKEN.finditer(text)]
+        self.tokens = [("end", ""), *reversed(found)]
+
+    @property
+    def next(self) -> str:
+        return self.tokens[-1][1]
+
+    def error(self, problem: str) -> ModelError:
+        shown = self.text if len(self.text) < 200 else self.text[:200] + "..."
+        return ModelError(f"Cannot read the expression {shown!r}: {problem}.")
+
+    def expect(self, token: str) -> None:
+        if self.next != token:
+            found = repr(self.next) if self.next else "the end"
+            raise self.error(f"expected {repr(token) if token else 'an operator'}, found {found}")
+        self.tokens.pop()
+
+    def expression(self, floor: int, depth: int) -> Expr:
+        """Read operators that bind more tightly than `floor`."""
+        if depth > MAX_DEPTH:
+            raise self.error(f"it passes the limit of {MAX_DEPTH} levels of nesting")
+        left = self.operand(depth + 1)
+        compared = None
+        while (rank := _INFIX.get(self.next, 0)) > floor:
+            op = self.tokens.pop()[1]
+            right = self.expression(rank - (op == "^"), depth + 1)
+            if op in COMPARISONS and compared is not None:  # 1 < X < 5
+                left = apply("and", left, apply(op, compared, right))
+            elif op == "-":
+                left = left - right
+            else:
+                left = _modulo(left, right) if op == "%" else apply(op, left, right)
+            compared = right if op in COMPARISONS else None
+        return left
+
+    def operand(self, depth: int) -> Expr:
+        kind, token = self.tokens.pop()
+        if kind == "number":
+            return number(float(token))
+        if token == "(":
+            inner = self.expression(0, depth)
+            self.expect(")")
+            return inner
+        if token in ("-", "+", "!"):
+            inner = self.expression(PRECEDENCE["neg"], depth)
+            return inner if token == "+" else apply("neg" if token == "-" else "not", inner)
+        if token == "not":
+            return apply("not", self.expression(PRECEDENCE["not"], depth))
+        if kind != "name":
+            found = repr(token) if token else "the end"
+            raise self.error(f"expected a number or a name, found {found}")
+        return self.call(token, depth) if self.next == "(" else name(token)
+
+    def call(self, function: str, depth: int) -> Expr:
+        if function not in CALLS:
+            raise self.error(f"{function!r} is not one of the functions {', '.join(sorted(CALLS))}")
+        self.expect("(")
+        args = [] if self.next == ")" else [self.expression(0, depth)]
+        while self.next == ",":
+            self.expect(",")
+            args.append(self.expression(0, depth))
+        self.expect(")")
+        build, least, most = CALLS[function]
+        if not least <= len(args) <= most:
+            raise self.error(f"{function} cannot take {len(args)} arguments")
+        return build(*args)

@@ -1,0 +1,1 @@
+"""Running batches of paths: seeds, workers, progress and checkpoints."""

@@ -1,0 +1,1 @@
+"""The compiled kernels that draw paths, and the master equation."""
