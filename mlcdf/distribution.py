@@ -1,0 +1,340 @@
+"""The result of every estimator: a discrete law, with its error and its provenance."""
+
+from __future__ import annotations
+
+import base64
+import functools
+import html
+import io
+import math
+import platform
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlcdf import archive, checks
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+#: The kind and the format version of the files that `Distribution.save` writes.
+FORMAT = ("result", 1)
+
+_LEVEL_COLUMNS = "level step samples mean variance kurtosis cost cpu_seconds negative"
+
+#: How far from a proper CDF rounding may take the values that are given.
+_ROUNDING = 1e-6
+
+
+class Distribution:
+    """The law of one species at one time. Its methods follow `scipy.stats`, and take arrays.
+
+    Parameters
+    ----------
+    support : (n,) array
+        The values that may carry mass, in increasing order. There may be gaps.
+    cdf : (n,) array
+        P(X <= x) at each of them. It never falls, and ends at 1.
+
+    Attributes
+    ----------
+    error : float
+        The half-width of a band that holds the true CDF at all x at once. NaN if unknown.
+    error_kind : {"bound", "estimate", None}
+        Whether `error` is proved or estimated.
+    confidence : float or None
+        The probability with which the band holds.
+    converged : bool
+        Whether the method met its target.
+    method, reason : str
+        What made the result, and why it was chosen or why it stopped.
+    species, time, model
+        What the law is of.
+    seed : int or None
+        Passing it as `rng` repeats the run.
+    cpu_seconds : float
+    levels : DataFrame
+        A row for each level that was sampled: its `step`, number of `samples`, their `mean`,
+        `variance` and `kurtosis`, the counted `cost` of one, its `cpu_seconds`, and the share of
+        leap paths that went `negative`.
+    settings, details, versions : dict
+        The call's arguments, whatever else the method found, and the software that ran it.
+    """
+
+    def __init__(
+        self,
+        support: ArrayLike,
+        cdf: ArrayLike,
+        *,
+        error: float = math.nan,
+        error_kind: str | None = None,
+        confidence: float | None = None,
+        converged: bool = True,
+        method: str = "",
+        reason: str = "",
+        species: str | None = None,
+        time: float | None = None,
+        model: Any = None,
+        seed: int | None = None,
+        cpu_seconds: float = 0.0,
+        levels: pd.DataFrame | None = None,
+        settings: Mapping[str, Any] | None = None,
+        details: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.support, values = _table(support, cdf)
+        if np.diff(values, prepend=0).min() < -_ROUNDING or abs(values[-1] - 1) > _ROUNDING:
+            raise ValueError(
+                "cdf must rise from 0 or more to 1 and never fall. "
+                f"This one goes from {values[0]:g} to {values[-1]:g}."
+            )
+        # With a 0 in front, the number of support points <= x indexes the CDF at x.
+        self._steps = np.maximum.accumulate(np.r_[0, values[:-1].clip(max=1), 1])
+        self.support.flags.writeable = False
+        if checks.number("error", error) < 0:
+            raise ValueError(f"error must be 0 or more, or NaN if unknown, not {error!r}.")
+        if error_kind not in ("bound", "estimate", None):
+            raise ValueError(f"error_kind must be 'bound', 'estimate' or None, not {error_kind!r}.")
+        self.error, self.error_kind, self.confidence = float(error), error_kind, confidence
+        self.converged, self.method, self.reason = bool(converged), method, reason
+        self.species, self.time, self.model = species, time, model
+        self.seed, self.cpu_seconds = seed, float(cpu_seconds)
+        self.settings, self.details = dict(settings or {}), dict(details or {})
+        self.versions = dict(software_versions())
+        self._levels = levels
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """The table of levels. It has no rows if nothing was sampled."""
+        import pandas as pd
+
+        if self._levels is None:
+            return pd.DataFrame(columns=_LEVEL_COLUMNS.split(), dtype=float)
+        return self._levels
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """Return P(X <= x)."""
+        return self._step_at(x, "right")
+
+    def sf(self, x: ArrayLike) -> Any:
+        """Return P(X > x)."""
+        return 1 - self.cdf(x)
+
+    def pmf(self, x: ArrayLike) -> Any:
+        """Return P(X = x)."""
+        return self.cdf(x) - self._step_at(x, "left")
+
+    def _step_at(self, x: ArrayLike, side: Any) -> Any:
+        points = _numbers("x", x)
+        found = self._steps[np.searchsorted(self.support, points, side)]
+        return np.where(np.isnan(points), np.nan, found)[()]
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """Return the least value with mass at which the CDF reaches q. NaN outside [0, 1]."""
+        share = _numbers("q", q)
+        valid = (share >= 0) & (share <= 1)
+        index = np.searchsorted(self._steps[1:], np.where(valid & (share > 0), share, math.ulp(0)))
+        return np.where(valid, self.support[index], np.nan)[()]
+
+    def mean(self) -> float:
+        """Return the mean. The band does not bound its error: a far tail may hold little mass."""
+        return float(np.diff(self._steps) @ self.support)
+
+    def var(self) -> float:
+        """Return the variance."""
+        return float(np.diff(self._steps) @ (self.support - self.mean()) ** 2)
+
+    def std(self) -> float:
+        """Return the standard deviation."""
+        return math.sqrt(self.var())
+
+    def cdf_interval(self, x: ArrayLike) -> tuple[Any, Any]:
+        """Return the lower and upper limits that the band puts on P(X <= x)."""
+        centre = self.cdf(x)
+        return np.maximum(centre - self.error, 0), np.minimum(centre + self.error, 1)
+
+    def sf_interval(self, x: ArrayLike) -> tuple[Any, Any]:
+        """Return the lower and upper limits that the band puts on P(X > x)."""
+        low, high = self.cdf_interval(x)
+        return 1 - high, 1 - low
+
+    def ppf_interval(self, q: ArrayLike) -> tuple[Any, Any]:
+        """Return the lower and upper limits that the band puts on the quantile q.
+
+        Within `error` of 0 or 1 the band sets no limit on one side. That limit is then infinite,
+        or 0 below a species' count.
+        """
+        share = _numbers("q", q)
+        share = np.where((share >= 0) & (share <= 1), share, np.nan)
+        low, high = share - self.error, share + self.error
+        least = 0 if self.model is not None and self.species in self.model.species else -np.inf
+        return (
+            np.where(low <= 0, least, self.ppf(low))[()],
+            np.where(high > 1, np.inf, self.ppf(high))[()],
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each value `x`: its `pmf`, `cdf`, and the band's `lower` and `upper`."""
+        import pandas as pd
+
+        x = self.support
+        lower, upper = self.cdf_interval(x)
+        return pd.DataFrame(dict(x=x, pmf=self.pmf(x), cdf=self.cdf(x), lower=lower, upper=upper))
+
+    def plot(self, ax: Axes | None = None, *, kind: str = "cdf", **options: Any) -> Axes:
+        """Draw the CDF with its band, or with ``kind="pmf"`` the PMF, and return the axes.
+
+        The options are those of `mlcdf.plots.cdf` and `mlcdf.plots.pmf`.
+        """
+        from mlcdf import plots
+
+        if kind not in ("cdf", "pmf"):
+            raise ValueError(f"kind must be 'cdf' or 'pmf', not {kind!r}.")
+        return getattr(plots, kind)(self, ax=ax, **options)
+
+    def save(self, path: archive.FilePath) -> None:
+        """Write the whole result to a file that `mlcdf.load` reads."""
+        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        fields.update(model=self.model and self.model.to_dict(), levels=self._levels)
+        arrays = {"support": fields.pop("support"), "cdf": self._steps[1:]}
+        header = {name: archive.pack(value, arrays) for name, value in fields.items()}
+        archive.write(path, *FORMAT, header, arrays)
+
+    def _title(self) -> str:
+        of = "" if self.species is None else f" of {self.species}"
+        return f"Distribution{of}" + ("" if self.time is None else f" at time {self.time:g}")
+
+    def _accuracy(self) -> str:
+        sure = f"{100 * self.confidence:g}% confidence" if self.confidence else None
+        note = ", ".join(filter(None, [self.error_kind, sure]))
+        text = f"{self.error:.2g}" + (f" ({note})" if note else "")
+        text = "unknown" if math.isnan(self.error) else text
+        return text if self.converged else f"{text}, not converged"
+
+    def __repr__(self) -> str:
+        by = f" by {self.method}" if self.method else ""
+        moments = f"mean {self.mean():.5g}, std {self.std():.4g}"
+        return f"<{self._title()}{by}: {moments}, error {self._accuracy()}>"
+
+    def _repr_html_(self) -> str:
+        from matplotlib.figure import Figure
+
+        rows = {
+            "Model": self.model and self.model.name,
+            "Mean, std": f"{self.mean():.5g}, {self.std():.4g}",
+            "5%, 50%, 95%": ", ".join(f"{x:.10g}" for x in self.ppf([0.05, 0.5, 0.95])),
+            "Error of the CDF": self._accuracy(),
+            "Method": self.method,
+            "Reason": self.reason,
+            "Seed": self.seed,
+        }
+        left = 'style="text-align:left"'
+        body = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(str(value))}</td></tr>"
+            for name, value in rows.items()
+            if value not in (None, "")
+        )
+        # A Figure made without pyplot is not shown a second time when the cell ends.
+        figure, png = Figure(figsize=(4.6, 3), layout="constrained"), io.BytesIO()
+        self.plot(figure.subplots())
+        figure.savefig(png, format="png", dpi=130)
+        source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+        # The classes keep MathJax from typesetting a name that holds dollar signs.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" '
+            'style="display:flex;flex-wrap:wrap;gap:1em;align-items:center">'
+            f'<table style="max-width:30em;margin:0"><tr><th colspan="2" {left}>'
+            f"{html.escape(self._title())}</th></tr>{body}</table>"
+            f'<img width="440" alt="The CDF" src="{source}"></div>'
+        )
+
+
+def ks_distance(law: Any, other: Any) -> float:
+    """Return the Kolmogorov-Smirnov distance: the largest gap between two CDFs, over all x.
+
+    Parameters
+    ----------
+    law, other
+        Each is a `Distribution`, a one-dimensional array of samples, or a table (a DataFrame or a
+        dict) with columns ``x`` and ``cdf``. One of them may be a frozen `scipy.stats` law.
+    """
+    return float(np.abs(cdf_difference(law, other)[1]).max())
+
+
+def cdf_difference(law: Any, other: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return every x at which the gap between two CDFs can peak, and `law` less `other` there."""
+    if _is_formula(law):
+        if _is_formula(other):
+            raise TypeError("One of the laws must be a Distribution, samples or an x/cdf table.")
+        x, gap = cdf_difference(other, law)
+        return x, -gap
+    jumps, values = steps(law)
+    if _is_formula(other):
+        x = np.union1d(jumps, jumps - 1e-12 * np.maximum(np.abs(jumps), 1e3))
+        theirs = other.cdf(x)
+    else:
+        other_jumps, other_values = steps(other)
+        x = np.union1d(jumps, other_jumps)
+        theirs = np.r_[0, other_values][np.searchsorted(other_jumps, x, "right")]
+    return x, np.r_[0, values][np.searchsorted(jumps, x, "right")] - theirs
+
+
+def steps(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return where the CDF of a `Distribution`, samples or a table jumps, and its values there."""
+    if isinstance(law, Distribution):
+        return law.support, law.cdf(law.support)
+    if isinstance(law, Mapping) or hasattr(law, "columns"):
+        if "x" not in law or "cdf" not in law:
+            raise ValueError(
+                f"A table needs the columns 'x' and 'cdf', not {list(law)}. "
+                "To give samples, pass one column."
+            )
+        return _table(law["x"], law["cdf"])
+    samples = _numbers("A law that is no Distribution or table", law)
+    if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
+        raise ValueError("Samples must be finite numbers in one dimension, and at least one.")
+    x, counts = np.unique(samples, return_counts=True)
+    return x, counts.cumsum() / samples.size
+
+
+@functools.cache
+def software_versions() -> dict[str, str]:
+    """Return the versions of the software on which a result depends."""
+    from importlib import metadata
+
+    found = {"python": platform.python_version()}
+    for name in ("mlcdf", "numpy", "scipy", "numba", "llvmlite"):
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "unknown"
+    return found
+
+
+def _is_formula(law: Any) -> bool:
+    return not isinstance(law, Distribution) and callable(getattr(law, "cdf", None))
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number or an array of numbers, not {values!r:.80}.")
+    return array
+
+
+def _table(support: ArrayLike, cdf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return checked copies of the two columns. Whole values of x come back as integers."""
+    x, values = _numbers("support", support).astype(float), _numbers("cdf", cdf).astype(float)
+    if x.ndim != 1 or not x.size or x.shape != values.shape:
+        raise ValueError(
+            "support and cdf must be one-dimensional, of one length, and not empty. "
+            f"Their shapes are {x.shape} and {values.shape}."
+        )
+    if not (np.isfinite(x).all() and np.isfinite(values).all()):
+        raise ValueError("support and cdf must be finite, with no NaN.")
+    if (np.diff(x) <= 0).any():
+        raise ValueError("support must be in increasing order, with no value twice.")
+    whole = (x == x.round()).all() and np.abs(x).max() <= 2**53
+    return x.astype(np.int64) if whole else x, values

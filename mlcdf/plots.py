@@ -1,0 +1,292 @@
+"""Plots of laws, levels and paths.
+
+Every function draws on `ax`, or on a new figure if that is None, and returns the axes. None
+changes Matplotlib's settings: for the whole look of the project's figures, call
+``plt.style.use(mlcdf.plots.STYLE)``.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mlcdf import checks
+from mlcdf.distribution import Distribution, cdf_difference, steps
+from mlcdf.errors import unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+__all__ = ["COLOURS", "STYLE", "cdf", "compare", "error", "levels", "pair", "paths", "pmf"]
+
+#: Okabe and Ito's palette, whose colours stay distinct under colour blindness, less its yellow.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+#: Matplotlib settings that all the project's figures share.
+STYLE: dict[str, Any] = {
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": "medium",
+    "figure.constrained_layout.use": True,
+    "figure.figsize": (5.5, 3.6),
+    "legend.fontsize": "small",
+    "legend.frameon": False,
+    "lines.markersize": 5,
+}
+
+#: The mass at each end of a law that the x axis may leave out.
+_TAIL = 1e-4
+
+
+def cdf(
+    law: Any, ax: Axes | None = None, *, band: bool = True, label: str | None = None, **style: Any
+) -> Axes:
+    """Draw a CDF.
+
+    Parameters
+    ----------
+    law
+        A `Distribution`, samples, or a table with columns ``x`` and ``cdf``.
+    band
+        Whether to shade the band of a `Distribution` that has one.
+    label
+        The legend's entry, as plain text.
+    **style
+        Passed to Matplotlib's ``plot``.
+    """
+    x, values = _in_view(*steps(law))
+    ax = _axes(ax, _quantity(law), "Cumulative probability")
+    banded = band and isinstance(law, Distribution) and law.error > 0
+    colour = _line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
+    if banded:
+        name = f"Band, ±{law.error:.2g}" if label is None else None
+        low, high = law.cdf_interval(x)
+        ax.fill_between(x, low, high, step="post", color=colour, alpha=0.25, lw=0, label=name)
+    return _legend(ax)
+
+
+def pmf(
+    law: Any,
+    ax: Axes | None = None,
+    *,
+    width: float | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a PMF. The other arguments are those of `cdf`.
+
+    Parameters
+    ----------
+    width
+        Average over bins of this width, and show the probability per unit of x. By default each
+        value shows alone, unless more than 200 would: a sampled PMF is then mostly noise.
+    """
+    support, values = steps(law)
+    x, below = _in_view(support, values)
+    whole = support.dtype.kind == "i" or bool((support == support.round()).all())
+    mass, span = np.diff(below)[:-1], x[-2] - x[1]
+    if width is None and np.count_nonzero(mass) > 200:
+        # Counts may come in multiples, and a bin must hold a whole number of those.
+        spacing = np.gcd.reduce(np.diff(x[1:-1][mass != 0]).astype(int)) if whole else span / 100
+        width = spacing * math.ceil(span / 100 / spacing - 1e-9)
+    if width is None and not (whole and span <= 200):
+        ax = _axes(ax, _quantity(law), "Probability")
+        colour = _line(ax, x[1:-1], mass, label, {"ls": "", "marker": "."} | style)
+        ax.vlines(x[1:-1], 0, mass, color=colour, lw=1)
+    else:
+        width = checks.positive("width", 1 if width is None else width)
+        start = x[1] - (0.5 if whole else width / 2)
+        edges = start + width * np.arange((x[-2] - start) // width + 2)
+        mass = np.diff(np.r_[0, values][np.searchsorted(support, edges)])
+        ax = _axes(ax, _quantity(law), "Probability" + " per unit" * (width != 1))
+        heights = np.r_[0, mass / width, 0]
+        _line(ax, np.r_[start, edges], heights, label, {"drawstyle": "steps-post"} | style)
+    ax.set_ylim(bottom=0, auto=None)
+    return _legend(ax)
+
+
+def compare(
+    laws: Mapping[Any, Any] | Iterable[Any],
+    ax: Axes | None = None,
+    *,
+    kind: str = "cdf",
+    **options: Any,
+) -> Axes:
+    """Draw several laws on one axis.
+
+    Parameters
+    ----------
+    laws
+        A dict from labels to laws, or a list of laws.
+    kind : {"cdf", "pmf"}
+        The function that draws each, with `options`.
+    """
+    if kind not in ("cdf", "pmf"):
+        raise ValueError(f"kind must be 'cdf' or 'pmf', not {kind!r}.")
+    if not isinstance(laws, Mapping):
+        laws = {f"{i} {getattr(law, 'method', '')}": law for i, law in enumerate(laws, 1)}
+    if not laws:
+        raise ValueError("laws is empty. Give at least one.")
+    draw: Any = cdf if kind == "cdf" else pmf
+    for i, (label, law) in enumerate(laws.items()):
+        dashes = {"ls": "--"} if i // len(COLOURS) % 2 else {}
+        ax = draw(law, ax, label=str(label), **dashes | options)
+    assert ax is not None
+    return ax
+
+
+def error(
+    law: Any, reference: Any, ax: Axes | None = None, *, label: str | None = None, **style: Any
+) -> Axes:
+    """Draw the absolute difference of two CDFs, given as `mlcdf.ks_distance` takes them."""
+    x, gap = cdf_difference(law, reference)
+    ax = _axes(ax, _quantity(law), "Absolute error of the CDF")
+    _line(ax, x, np.abs(gap), label, {"drawstyle": "steps-post", "lw": 1} | style)
+    ax.set_ylim(bottom=0, auto=None)
+    return _legend(ax)
+
+
+def levels(result: Any, ax: Sequence[Axes] | None = None, *, label: str | None = None) -> Any:
+    """Draw the variance and the cost of one sample, and the number of samples, by level.
+
+    Parameters
+    ----------
+    result
+        Anything with a `levels` table, or that table.
+    ax
+        Three axes.
+    """
+    table = getattr(result, "levels", result)
+    if not len(table):
+        raise ValueError("This result has no levels to plot: its method draws no samples.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")[1]
+    if np.shape(np.array(ax, dtype=object)) != (3,):
+        raise ValueError("ax must be three axes, such as plt.subplots(1, 3) gives.")
+    ticks = [f"{step:.2g}" if step > 0 else "exact" for step in table["step"]]
+    titles = {"variance": "Variance of a sample", "cost": "Work of a sample", "samples": "Samples"}
+    for panel, (column, title) in zip(ax, titles.items(), strict=True):
+        _axes(panel, "Step of the level", title).set_xticks(range(len(table)), ticks)
+        _line(panel, np.arange(len(table)), table[column].to_numpy(), label, {"marker": "o"})
+        if (table[column] > 0).all():
+            panel.set_yscale("log")
+    _legend(ax[0])
+    return ax
+
+
+def paths(
+    frame: pd.DataFrame,
+    species: str,
+    ax: Axes | None = None,
+    *,
+    show: int = 5,
+    fan: Sequence[float] = (0.5, 0.9),
+) -> Axes:
+    """Draw sample paths over a fan of quantiles.
+
+    Parameters
+    ----------
+    frame
+        What `mlcdf.simulate` returned, with several output times.
+    show
+        How many paths to draw one by one.
+    fan
+        The shares of the paths that the central bands hold.
+    """
+    times, counts = _by_time(frame, species)
+    shares = sorted((checks.fraction("Each share of fan", share) for share in fan), reverse=True)
+    shown = counts[:, : checks.whole("show", show, 0)]
+    ax = _axes(ax, "Time", species)
+    if counts.shape[1] > 1:
+        colour = _line(ax, times, np.median(counts, axis=1), "Median", {"lw": 2, "zorder": 3})
+        for i, share in enumerate(shares, 1):
+            low, high = np.quantile(counts, [0.5 - share / 2, 0.5 + share / 2], axis=1)
+            name, alpha = f"Central {100 * share:g}%", 0.35 * i / len(shares)
+            ax.fill_between(times, low, high, color=colour, alpha=alpha, lw=0, label=name)
+    for i, path in enumerate(shown.T):
+        ax.step(times, path, where="post", color="0.25", lw=0.6, label=None if i else "Paths")
+    return _legend(ax)
+
+
+def pair(frame: pd.DataFrame, species: str, ax: Axes | None = None, *, path: int = 0) -> Axes:
+    """Draw both members of the pair numbered `path` in what `mlcdf.simulate_pair` returned."""
+    if "fine" not in frame or "coarse" not in frame:
+        raise ValueError("frame must have 'fine' and 'coarse' columns, as simulate_pair gives.")
+    members = {member: _by_time(frame[member], species) for member in ("fine", "coarse")}
+    count = members["fine"][1].shape[1]
+    if checks.whole("path", path, 0) >= count:
+        raise ValueError(f"path must be below {count}, the number of pairs, not {path}.")
+    ax = _axes(ax, "Time", species)
+    for member, (times, counts) in members.items():
+        _line(ax, times, counts[:, int(path)], member.capitalize(), {"drawstyle": "steps-post"})
+    return _legend(ax)
+
+
+def _by_time(frame: pd.DataFrame, species: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times, and the counts with a row a time and a column a path."""
+    if list(getattr(getattr(frame, "index", None), "names", ())) != ["path", "time"]:
+        raise ValueError("frame must be indexed by (path, time), as simulate gives.")
+    if species not in frame.columns:
+        raise unknown_name("species", species, map(str, frame.columns))
+    table = frame[species].unstack("path")
+    if len(table) < 2:
+        raise ValueError("A path needs several times. Simulate with times=np.linspace(0, T, 101).")
+    return table.index.to_numpy(), table.to_numpy()
+
+
+def _in_view(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps of a CDF without its far tails, and a flat piece at each end."""
+    first, last = np.searchsorted(np.maximum.accumulate(values), [_TAIL, 1 - _TAIL])
+    inside = np.arange(min(first, len(x) - 1), min(last + 1, len(x)))
+    before = values[inside[0] - 1] if inside[0] else 0
+    x, values = x[inside], values[inside]
+    margin = 0.02 * (x[-1] - x[0]) or 0.5
+    return np.r_[x[0] - margin, x, x[-1] + margin], np.r_[before, values, values[-1]]
+
+
+def _quantity(law: Any) -> str | None:
+    if not isinstance(law, Distribution) or law.species is None:
+        return None
+    return law.species if law.time is None else f"{law.species} at time {law.time:g}"
+
+
+def _plain(text: str) -> str:
+    """Keep Matplotlib from typesetting dollar signs, and from hiding a label that starts with _."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
+def _axes(ax: Axes | None, xlabel: str | None, ylabel: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=STYLE["figure.figsize"], layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_xlabel(_plain(xlabel) if xlabel else ax.get_xlabel() or "x")
+    ax.set_ylabel(_plain(ylabel))
+    return ax
+
+
+def _line(ax: Axes, x: np.ndarray, y: np.ndarray, label: str | None, style: dict[str, Any]) -> Any:
+    """Draw a line, by default in the palette's next colour, and return its colour."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    used = [line.get_color() for line in ax.lines if isinstance(line.get_color(), str)]
+    chosen: dict[str, Any] = {"color": min(COLOURS, key=used.count)}
+    for name, value in style.items():  # one at a time, so that "linewidth" can override "lw"
+        chosen |= normalize_kwargs({name: value}, Line2D)
+    (line,) = ax.plot(x, y, label=None if label is None else _plain(str(label)), **chosen)
+    return line.get_color()
+
+
+def _legend(ax: Axes) -> Axes:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=STYLE["legend.fontsize"])
+    return ax
