@@ -7,6 +7,7 @@ from mlcdf import models, plots
 from mlcdf.distribution import Distribution, ks_distance
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
 from mlcdf.loading import load
+from mlcdf.network.files import read_model
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Event, Reaction
 
@@ -22,4 +23,5 @@ __all__ = [
     "load",
     "models",
     "plots",
+    "read_model",
 ]

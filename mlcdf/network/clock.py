@@ -22,19 +22,30 @@ def just_after(time: Any) -> Any:
 
 
 def widen_instants(expr: Expr) -> Expr:
-    """Make `time == c` hold for a moment, so that it is seen when read just after c."""
+    """Return an expression whose comparisons are right when read just after their alarms.
+
+    `time == c` is made to hold for a moment. Other comparisons are solved for time, since
+    `time + 1000 > 1000` would round that moment away.
+    """
     if not (expr.timed and expr.args):
         return expr
     args = tuple([widen_instants(arg) for arg in expr.args])
-    if expr.op in ("==", "!="):
-        start, slope = _line(args[0] - args[1], [], "A test of equality")
-        if slope != _ZERO:
-            root = -start / slope
-            end = root * (1 + 4 * _INSTANT) + 1e-299
-            now = apply("and", apply(">=", TIME, root), apply("<", TIME, end))
-            equal = apply("if", apply("==", slope, 0), apply("==", start, 0), now)
-            return equal if expr.op == "==" else apply("not", equal)
-    return Expr(expr.op, args)
+    op, equality = expr.op, expr.op in ("==", "!=")
+    solved = TIME in args and sum(arg.timed for arg in args) == 1
+    if op not in COMPARISONS or (solved and not equality):
+        return Expr(op, args)
+    start, slope = _line(args[0] - args[1], [], "A comparison")
+    if slope == _ZERO:
+        return Expr(op, args)
+    root = -start / slope
+    if equality:
+        end = root * (1 + 4 * _INSTANT) + 1e-299
+        now = apply("and", apply(">=", TIME, root), apply("<", TIME, end))
+        moving = now if op == "==" else apply("not", now)
+    else:
+        rising = apply(">" if op in (">", ">=") else "<", slope, 0)
+        moving = apply("==", apply(">=", TIME, root), rising)
+    return apply("if", apply("==", slope, 0), apply(op, start, 0), moving)
 
 
 def alarms(expr: Expr, owner: str) -> list[Expr]:

@@ -134,14 +134,27 @@ class Expr:
 
     def names(self) -> list[str]:
         """Return the names that appear, in order, once each."""
-        return list(dict.fromkeys(node.value for node in self.walk() if node.op == "name"))
+        seen: dict[int, Expr] = {}
+        stack = [self]
+        while stack:
+            if id(node := stack.pop()) not in seen:  # a rule's tree is shared, so visit it once
+                seen[id(node)] = node
+                stack.extend(reversed(node.args))
+        return list(dict.fromkeys(node.value for node in seen.values() if node.op == "name"))
 
     def substitute(self, values: Mapping[str, Expr]) -> Expr:
         """Return the tree with some names replaced by trees."""
-        if self.op == "name":
-            return values.get(self.value, self)
-        args = tuple([arg.substitute(values) for arg in self.args])
-        return self if args == self.args else Expr(self.op, args)
+        done: dict[int, Expr] = {}
+
+        def visit(node: Expr) -> Expr:
+            if not node.args:
+                return values.get(node.value, node) if node.op == "name" else node
+            if id(node) not in done:
+                args = tuple([visit(arg) for arg in node.args])
+                done[id(node)] = node if args == node.args else Expr(node.op, args)
+            return done[id(node)]
+
+        return visit(self)
 
     def evaluate(self, values: Mapping[str, Any], time: Any = 0.0) -> Any:
         """Return the value, given a number or an array for each name."""
@@ -173,6 +186,8 @@ class Expr:
         for arg in args[1:]:
             if op == "+" and arg.op == "neg":
                 text += f" - {arg.args[0]._within(rank)}"
+            elif op == "+" and arg.op == "number" and math.copysign(1, arg.value) < 0:
+                text += f" - {number(-arg.value)}"
             else:
                 text += (op if op == "^" else f" {op} ") + arg._within(rank)
         return text

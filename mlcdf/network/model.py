@@ -24,7 +24,8 @@ _BUILT_IN = {"time": TIME, "pi": number(math.pi)}
 
 def is_count(amount: float) -> bool:
     """Say whether an amount is a whole number of molecules, allowing for rounding."""
-    return -1e-9 <= amount <= MAX_COUNT and abs(amount - round(amount)) <= 1e-9 + 1e-14 * amount
+    slack = 1e-9 * min(amount, 1) + 1e-14 * amount  # none near 0, where 1e-15 is likely in moles
+    return 0 <= amount <= MAX_COUNT and abs(amount - round(amount)) <= slack
 
 
 class Model:
@@ -99,7 +100,7 @@ class Model:
         laws = [reaction.law() for reaction in one_way]
         store["species"] = self._find_species(_items("species", species, str), laws)
         store["_meanings"] = {k: tree for k, tree in _BUILT_IN.items() if not self._declares(k)}
-        for rule in _in_order(self._given["rules"]):
+        for rule in in_order(self._given["rules"]):
             self._meanings[rule] = self.expand(self._given["rules"][rule], f"the rule {rule!r}")
         store["rules"] = MappingProxyType({k: self._meanings[k] for k in self._given["rules"]})
         store["propensities"] = tuple(
@@ -142,7 +143,7 @@ class Model:
         formulas = self._given["initial"] | self._given["parameters"]
         trees = {k: self.expand(tree, f"the value of {k!r}") for k, tree in formulas.items()}
         values: dict[str, Any] = {}
-        for name in _in_order(trees):
+        for name in in_order(trees):
             value = float(trees[name].evaluate(values))
             if name in self._given["initial"]:
                 if not is_count(value):
@@ -200,14 +201,13 @@ class Model:
 
     def alarms(self) -> list[Expr]:
         """Return expressions for the instants at which time alone changes a rate or a trigger."""
+        owners = [f"The propensity of {reaction.label}" for reaction in self.reactions]
+        owners += [f"The trigger of {event.label}" for event in self.events]
+        trees = [*self.propensities, *(self.expand(e.trigger, e.label) for e in self.events)]
         found = []
-        for reaction, law in zip(self.reactions, self.propensities, strict=True):
-            found += clock.alarms(law, f"The propensity of {reaction.label}")
-        for event in self.events:
-            owner = f"The trigger of {event.label}"
-            clock.alarms(self.expand(event.trigger, event.label), owner)
-        for trigger in self.triggers():
-            found += clock.alarms(trigger, "A trigger")
+        for tree, owner in zip(trees, owners, strict=True):
+            clock.alarms(tree, owner)  # a refusal quotes the tree as it was written
+            found += clock.alarms(clock.widen_instants(tree), owner)
         return list(dict.fromkeys(found))
 
     def changes(self, reaction: Reaction) -> dict[str, int]:
@@ -329,7 +329,7 @@ def _formulas(argument: str, values: Mapping[str, Formula] | None) -> dict[str, 
     return trees
 
 
-def _in_order(trees: Mapping[str, Expr]) -> list[str]:
+def in_order(trees: Mapping[str, Expr]) -> list[str]:
     """Return the names of `trees`, each after those that it depends on."""
     graph = {name: [n for n in tree.names() if n in trees] for name, tree in trees.items()}
     try:

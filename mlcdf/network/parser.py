@@ -73,7 +73,10 @@ def parse(formula: Formula) -> Expr:
     if isinstance(formula, Expr):
         return formula
     if isinstance(formula, Real):
-        return number(float(formula))
+        try:
+            return number(float(formula))
+        except OverflowError:
+            raise ModelError("A number is too large for a float.") from None
     if not isinstance(formula, str):
         raise ModelError(f"Expected a number or an expression in a string, not {formula!r}.")
     parser = _Parser(formula)
@@ -104,17 +107,22 @@ class _Parser:
 
     def expression(self, floor: int, depth: int) -> Expr:
         """Read operators that bind more tightly than `floor`."""
-        if depth > MAX_DEPTH:
+        if depth > 2 * MAX_DEPTH:  # an operator and its brackets are one level of a tree
             raise self.error(f"it passes the limit of {MAX_DEPTH} levels of nesting")
         left = self.operand(depth + 1)
         compared = None
         while (rank := _INFIX.get(self.next, 0)) > floor:
+            if self.next in ("+", "-"):  # in one step, since a sum can have thousands of terms
+                terms = [left]
+                while self.next in ("+", "-"):
+                    sign, term = self.tokens.pop()[1], self.expression(rank, depth + 1)
+                    terms.append(term if sign == "+" else -term)
+                left, compared = apply("+", *terms), None
+                continue
             op = self.tokens.pop()[1]
             right = self.expression(rank - (op == "^"), depth + 1)
             if op in COMPARISONS and compared is not None:  # 1 < X < 5
                 left = apply("and", left, apply(op, compared, right))
-            elif op == "-":
-                left = left - right
             else:
                 left = _modulo(left, right) if op == "%" else apply(op, left, right)
             compared = right if op in COMPARISONS else None
@@ -136,7 +144,7 @@ class _Parser:
         if kind != "name":
             found = repr(token) if token else "the end"
             raise self.error(f"expected a number or a name, found {found}")
-        return self.call(token, depth) if self.next == "(" else name(token)
+        return self.call(token, depth + 1) if self.next == "(" else name(token)
 
     def call(self, function: str, depth: int) -> Expr:
         if function not in CALLS:

@@ -15,25 +15,39 @@ from mlcdf.network.expression import Expr
 from mlcdf.network.parser import NAME, Formula, parse
 
 _ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|⇄)|-+>|=+>|→|⟶")
-_TERM = re.compile(rf"(?:([0-9]+(?:\.0*)?)\s*\*?\s*)?({NAME})")
+_TERM = re.compile(rf"(?:([0-9]{{1,15}}(?:\.0*)?)\s*\*?\s*)?({NAME})")
 _MAX_ORDER = 1000
 
 
-def _side(text: str, equation: str) -> Mapping[str, int]:
+def _side(text: str, whole: str) -> Mapping[str, int]:
     counts: dict[str, int] = {}
     for term in [] if text.strip() in ("", "0", "∅") else text.split("+"):
         match = _TERM.fullmatch(term.strip())
         if not match:
             raise ModelError(
-                f"Cannot read {term.strip()!r} in the reaction {equation!r}. A term is a name, "
+                f"Cannot read {term.strip()!r} in the reaction {whole!r}. A term is a name, "
                 "with a whole number before it if need be, as in '2 A + B -> C'."
             )
         counts[match[2]] = counts.get(match[2], 0) + int(float(match[1] or 1))
     return MappingProxyType({name: count for name, count in counts.items() if count})
 
 
-def _text(side: Mapping[str, int]) -> str:
-    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items())
+def equation(left: Mapping[str, int], right: Mapping[str, int], arrow: str = "->") -> str:
+    """Return the text of a reaction, given the counts on each side."""
+    sides = [
+        " + ".join(
+            name if count == 1 else f"{count} {name}" for name, count in side.items() if count
+        )
+        for side in (left, right)
+    ]
+    return f" {arrow} ".join(sides).strip()
+
+
+def _literal(tree: Expr) -> float | None:
+    """Return the value of a bare number, which may have a minus sign."""
+    if tree.op == "neg" and tree.args[0].op == "number":
+        return -tree.args[0].value
+    return tree.value if tree.op == "number" else None
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,8 +92,8 @@ class Reaction:
         if paired and not arrow[1]:
             raise ModelError(f"The one-way {self.label} takes one {kind}. Write '<->' for two.")
         for part in law if paired else [law]:
-            tree = parse(part)
-            if tree.op == "number" and not 0 <= tree.value < math.inf:
+            value = _literal(parse(part))
+            if value is not None and not 0 <= value < math.inf:
                 raise ModelError(f"The {kind} of {self.label} is {part}, not a finite number >= 0.")
         vars(self).update(
             {kind: tuple(law) if paired else law},
@@ -100,11 +114,11 @@ class Reaction:
         laws = getattr(self, kind)
         if not isinstance(laws, tuple):
             return [self]
-        left, right = _text(self.reactants), _text(self.products)
+        left, right = self.reactants, self.products
         back = self.name and f"{self.name} (backward)"
         return [
-            Reaction(f"{left} -> {right}".strip(), name=self.name, **{kind: laws[0]}),
-            Reaction(f"{right} -> {left}".strip(), name=back, **{kind: laws[1]}),
+            Reaction(equation(left, right), name=self.name, **{kind: laws[0]}),
+            Reaction(equation(right, left), name=back, **{kind: laws[1]}),
         ]
 
     def law(self) -> Expr:
@@ -196,4 +210,5 @@ def plain(formula: Any) -> str | float:
     if isinstance(formula, str):
         return formula
     tree = parse(formula)
-    return tree.value if tree.op == "number" and math.isfinite(tree.value) else str(tree)
+    value = _literal(tree)
+    return value if value is not None and math.isfinite(value) else str(tree)

@@ -1,0 +1,61 @@
+"""From Antimony to flat SBML.
+
+libAntimony keeps every model in global state, changes the locale, and can crash or run without
+end on bad input. So it works in a process of its own, which takes about 0.1 s.
+"""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from mlcdf.errors import ModelError
+from mlcdf.network.files.document import require
+
+MAX_SECONDS = 30
+
+_REFUSED = 3
+_PROGRAM = f"""
+import sys
+sys.path.append(sys.argv[1])
+import antimony
+loaded = antimony.loadAntimonyString(sys.stdin.read()) >= 0
+sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
+print(sbml or antimony.getLastError())
+sys.exit(0 if sbml else {_REFUSED})
+"""
+_PROSE = re.compile(r'```.*?(?:```|\Z)|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
+
+
+def antimony_to_sbml(text: str) -> str:
+    """Return the main model of an Antimony text as SBML, with its modules written out."""
+    package = Path(require("antimony").__file__).parent
+    text = text.replace("\xa0", " ")
+    code = _PROSE.sub(lambda prose: "\n" * prose[0].count("\n"), text)
+    if re.search(r"\bimport\b", code):
+        raise ModelError("An import statement is not followed. Paste that model into this file.")
+    # libAntimony drops such a character or ends a name at it, so a typeset minus would vanish.
+    if odd := re.search(r"[^\t\n -~]", code):
+        line = code.count("\n", 0, odd.start()) + 1
+        raise ModelError(f"Line {line} holds {odd[0]!r}. Antimony is ASCII, outside comments.")
+    try:
+        done = subprocess.run(
+            [sys.executable, "-I", "-S", "-X", "utf8", "-c", _PROGRAM, str(package.parent)],
+            input=text + "\n",
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+            timeout=MAX_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        raise ModelError(
+            f"Antimony passed the limit of {MAX_SECONDS} s on this file. Simplify its modules."
+        ) from None
+    if done.returncode == _REFUSED:
+        raise ModelError(f"It is neither SBML nor valid Antimony. {done.stdout.strip()[:500]}")
+    if done.returncode:
+        raise ModelError(
+            f"Antimony failed on this file, with status {done.returncode}. Look for very deep "
+            f"nesting or a circular definition. {done.stderr.strip()[-300:]}"
+        )
+    return done.stdout

@@ -1,0 +1,164 @@
+"""From libSBML's syntax trees to expressions, with function definitions written out."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+
+from mlcdf.errors import ModelError
+from mlcdf.network.expression import Expr, apply, name, number
+from mlcdf.network.files.document import require
+from mlcdf.network.parser import CALLS
+
+MAX_TERMS = 1_000_000
+
+_ONE = number(1)
+_Builder = tuple[Callable[..., Expr], int, float]
+
+
+def identifier(text: str) -> str:
+    """Return the name for an SBML id. The parser reserves one word."""
+    return "not_" if text == "not" else text
+
+
+def _chain(op: str, empty: float, *args: Expr) -> Expr:
+    if len(args) == 1 and op in ("and", "or"):
+        return apply("!=", args[0], 0)
+    return apply(op, *args) if args else number(empty)
+
+
+def _compare(op: str, *args: Expr) -> Expr:
+    tests = [apply(op, a, b) for a, b in pairwise(args)]
+    return apply("and", *tests) if len(tests) > 1 else tests[0]
+
+
+def _xor(*args: Expr) -> Expr:
+    return reduce(lambda a, b: apply("!=", a, apply("!=", b, 0)), args, number(0))
+
+
+def _quotient(a: Expr, b: Expr) -> Expr:
+    return apply("if", apply("<", a / b, 0), apply("ceil", a / b), apply("floor", a / b))
+
+
+def _root(degree: Expr, x: Expr) -> Expr:
+    return apply("sqrt", x) if degree == number(2) else apply("^", x, _ONE / degree)
+
+
+def _log(base: Expr, x: Expr) -> Expr:
+    return apply("log10", x) if base == number(10) else apply("log", x) / apply("log", base)
+
+
+def _builders() -> dict[str, _Builder]:
+    """Return, by libSBML's name for a node, its builder and its least and most arguments."""
+    table: dict[str, _Builder] = {
+        "PLUS": (partial(_chain, "+", 0), 0, math.inf),
+        "TIMES": (partial(_chain, "*", 1), 0, math.inf),
+        "MINUS": (lambda a, b=None: -a if b is None else a - b, 1, 2),
+        "DIVIDE": (partial(apply, "/"), 2, 2),
+        "POWER": CALLS["pow"],
+        "FUNCTION_POWER": CALLS["pow"],
+        "FUNCTION_ROOT": (_root, 2, 2),
+        "FUNCTION_LOG": (_log, 2, 2),
+        "FUNCTION_QUOTIENT": (_quotient, 2, 2),
+        "FUNCTION_REM": (lambda a, b: a - b * _quotient(a, b), 2, 2),
+        "LOGICAL_AND": (partial(_chain, "and", 1), 0, math.inf),
+        "LOGICAL_OR": (partial(_chain, "or", 0), 0, math.inf),
+        "LOGICAL_XOR": (_xor, 0, math.inf),
+        "LOGICAL_NOT": (partial(apply, "not"), 1, 1),
+        "LOGICAL_IMPLIES": (lambda a, b: apply("or", apply("not", a), b), 2, 2),
+        "RELATIONAL_NEQ": (partial(apply, "!="), 2, 2),
+        "NAME_TIME": CALLS["time"],
+    }
+    for word, op in {"EQ": "==", "LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">="}.items():
+        table[f"RELATIONAL_{word}"] = (partial(_compare, op), 2, math.inf)
+    for word, value in {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0}.items():
+        table[f"CONSTANT_{word}"] = (partial(number, value), 0, 0)
+    table["NAME_AVOGADRO"] = (partial(number, 6.02214179e23), 0, 0)  # as SBML fixes it
+    for word in ("abs", "floor", "ceiling", "exp", "ln", "factorial", "min", "max", "piecewise"):
+        table[f"FUNCTION_{word.upper()}"] = CALLS[word]
+    for plain, reciprocal in {"sin": "CSC", "cos": "SEC", "tan": "COT"}.items():
+        for op, other in ((plain, reciprocal), (f"{plain}h", f"{reciprocal}H")):
+            table[f"FUNCTION_{op.upper()}"] = CALLS[op]
+            table[f"FUNCTION_ARC{op.upper()}"] = CALLS[f"a{op}"]
+            table[f"FUNCTION_{other}"] = (lambda x, op=op: _ONE / apply(op, x), 1, 1)
+            table[f"FUNCTION_ARC{other}"] = (lambda x, op=op: apply(f"a{op}", _ONE / x), 1, 1)
+    return table
+
+
+class MathReader:
+    """Reads the math of one model, and counts its terms against `MAX_TERMS`."""
+
+    def __init__(self, model: Any) -> None:
+        self.libsbml = require("libsbml")
+        self.builders = {getattr(self.libsbml, f"AST_{k}"): v for k, v in _builders().items()}
+        self.definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        if len(self.definitions) < model.getNumFunctionDefinitions():
+            raise ModelError("Two function definitions have the same id. Rename one.")
+        self.bodies: dict[str, Expr | None] = {}  # None while a body is being read
+        self.terms = 0
+
+    def read(self, element: Any, owner: str, local: Mapping[str, Expr] | None = None) -> Expr:
+        """Return the math of an element. Ids in `local` hide the model's."""
+        try:
+            return self.count(self._visit(element.getMath(), local or {}))
+        except ModelError as error:
+            raise ModelError(f"In {owner}: {error}") from None
+
+    def count(self, expr: Expr) -> Expr:
+        """Return `expr`, unless it takes the model past the limit."""
+        self.terms += expr.size
+        if self.terms > MAX_TERMS:
+            raise ModelError(
+                f"The model passes the limit of {MAX_TERMS:,} terms, with its rules and "
+                "functions written out. Simplify it."
+            )
+        return expr
+
+    def _visit(self, node: Any, local: Mapping[str, Expr]) -> Expr:
+        libsbml, kind = self.libsbml, node.getType()
+        if node.isNumber():
+            if kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
+                digits, _, power = repr(node.getMantissa()).partition("e")  # rounds only once
+                return number(float(f"{digits}e{int(power or 0) + node.getExponent()}"))
+            return number(node.getValue())
+        if kind == libsbml.AST_NAME:
+            return local.get(node.getName()) or name(identifier(node.getName() or ""))
+        children = [node.getChild(i) for i in reversed(range(node.getNumChildren()))]
+        if kind in (libsbml.AST_PLUS, libsbml.AST_TIMES):  # libSBML nests these in pairs
+            while children and children[-1].getType() == kind:
+                first = children.pop()
+                children += [first.getChild(i) for i in reversed(range(first.getNumChildren()))]
+        args = [self._visit(child, local) for child in reversed(children)]
+        if kind == libsbml.AST_FUNCTION:
+            return self._call(node.getName(), args)
+        word = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}.get(
+            kind, node.getName() or node.getOperatorName()
+        )
+        if kind not in self.builders:
+            raise ModelError(f"The function {word!r} is not simulated. Write the model without it.")
+        build, least, most = self.builders[kind]
+        if not least <= len(args) <= most:
+            raise ModelError(f"{word!r} cannot take {len(args)} arguments.")
+        return build(*args)
+
+    def _call(self, function: str, args: list[Expr]) -> Expr:
+        definition = self.definitions.get(function)
+        if definition is None or definition.getBody() is None:
+            raise ModelError(f"The function {function!r} is not defined.")
+        if len(args) != (wanted := definition.getNumArguments()):
+            raise ModelError(f"{function!r} takes {wanted} arguments, not {len(args)}.")
+        if function not in self.bodies:
+            # By convention, such a function has a stand-in for a body and an annotation instead.
+            if "sbml.org/annotations/" in definition.getAnnotationString():
+                raise ModelError(
+                    f"The function {function!r} stands for a random draw or a derivative, which "
+                    "is not simulated. Write the model without it."
+                )
+            self.bodies[function] = None
+            slots = {definition.getArgument(i).getName(): name(f"#{i}") for i in range(wanted)}
+            self.bodies[function] = self._visit(definition.getBody(), slots)
+        body = self.bodies[function]
+        if body is None:
+            raise ModelError(f"The function {function!r} is recursive, which SBML forbids.")
+        return self.count(body.substitute({f"#{i}": arg for i, arg in enumerate(args)}))

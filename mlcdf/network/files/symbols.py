@@ -1,0 +1,293 @@
+"""What each id of an SBML model means, and how the file's quantities become counts.
+
+Math is first read in the file's terms, where a species' id is an amount or a concentration in
+the file's units. `Symbols.in_counts` then rewrites it for a `Model`, where the id is a count.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from mlcdf.errors import ModelError, unknown_name
+from mlcdf.network.expression import TIME, Expr, apply, factors, name, number
+from mlcdf.network.files import units
+from mlcdf.network.files.directions import product
+from mlcdf.network.files.mathml import MathReader, identifier
+from mlcdf.network.model import MAX_COUNT, in_order, is_count
+
+
+def id_of(element: Any) -> str:
+    """Return the name for an element's id."""
+    return identifier(element.getId())
+
+
+def references(reaction: Any) -> list[Any]:
+    """Return the references to a reaction's reactants and products."""
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+def listed(names: Iterable[str]) -> str:
+    """Return a few names, for a message."""
+    shown = [repr(each) for each in names]
+    return ", ".join(shown[:5]) + (f" and {len(shown) - 5} more" if len(shown) > 5 else "")
+
+
+class Symbols:
+    """The ids of one model. Every expression held here is in the file's terms.
+
+    Attributes
+    ----------
+    values
+        The value at time 0 of each id that follows no rule. A missing one is NaN.
+    rules, laws
+        The assignment rules by variable, and the kinetic laws by reaction.
+    frozen
+        Parameters whose values are built into the model's structure, and so cannot be replaced.
+    notes
+        Warnings for the user.
+    """
+
+    def __init__(self, model: Any, scale: float | None) -> None:
+        self.model, self.scale, self.math = model, scale, MathReader(model)
+        self.values: dict[str, Expr] = {}
+        self.rules: dict[str, Expr] = {}
+        self.laws: dict[str, Expr] = {}
+        self.frozen: set[str] = set()
+        self.notes: list[str] = []
+        self.compartments = {id_of(each): each for each in model.getListOfCompartments()}
+        self.species = {id_of(each): each for each in model.getListOfSpecies()}
+        self.boundary = {
+            key for key, s in self.species.items() if s.getBoundaryCondition() or s.getConstant()
+        }
+        self.assigned = {
+            identifier(assignment.getVariable())
+            for event in model.getListOfEvents()
+            for assignment in event.getListOfEventAssignments()
+        }
+        self._scales = [] if scale is None else [number(scale)]
+        self._cancel = {*self._scales, *map(name, self.compartments)}
+        self._read_declarations()
+        self._read_definitions()
+        self._find_meanings()
+
+    def _declare(self, key: str, value: Expr) -> None:
+        if not key or key in self.values:
+            raise ModelError(f"The id {key!r} is missing or used twice. Give each element its own.")
+        self.values[key] = value
+
+    def _read_declarations(self) -> None:
+        model = self.model
+        for rule in model.getListOfRules():
+            if not rule.isAssignment():
+                what = (
+                    f"rate rule for {rule.getVariable()!r}" if rule.isRate() else "algebraic rule"
+                )
+                raise ModelError(
+                    f"The {what} (line {rule.getLine()}) is not simulated: values change only by "
+                    "jumps. Write it as reactions or as an assignment rule."
+                )
+        for each in model.getListOfCompartments():
+            size = each.getSize() if each.isSetSize() else math.nan
+            self._declare(id_of(each), number(size))
+        for each in model.getListOfSpecies():
+            self._declare(id_of(each), self._declared_start(each))
+        for each in model.getListOfParameters():
+            self._declare(id_of(each), number(each.getValue() if each.isSetValue() else math.nan))
+        for position, reaction in enumerate(model.getListOfReactions(), 1):
+            key, law = id_of(reaction) or f"_reaction{position}", reaction.getKineticLaw()
+            self._declare(key, number(math.nan))
+            if law is None or not law.isSetMath():
+                raise ModelError(f"The reaction {key!r} has no kinetic law. Give it one.")
+            local = {}
+            for each in map(law.getParameter, range(law.getNumParameters())):
+                local[each.getId()] = name(qualified := f"{key}.{each.getId()}")
+                self._declare(qualified, number(each.getValue() if each.isSetValue() else math.nan))
+            self.laws[key] = self.math.read(law, f"the kinetic law of reaction {key!r}", local)
+            for each in references(reaction):
+                if each.isSetId() and model.getLevel() > 2:
+                    self._declare(id_of(each), self.stoichiometry(each, by_id=False))
+
+    def _declared_start(self, species: Any) -> Expr:
+        key = id_of(species)
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise ModelError(f"{key!r} has both an initial amount and a concentration. Keep one.")
+        if species.isSetInitialAmount():
+            return product([number(species.getInitialAmount())], self._divisor(key), ())
+        if species.isSetInitialConcentration():
+            size = [] if self._divisor(key) else self._size(key)
+            return product([number(species.getInitialConcentration()), *size], [], ())
+        return number(math.nan)
+
+    def _read_definitions(self) -> None:
+        starts: dict[str, Expr] = {}
+        for kind, found, elements in (
+            ("assignment rule", self.rules, self.model.getListOfRules()),
+            ("initial assignment", starts, self.model.getListOfInitialAssignments()),
+        ):
+            for each in elements:
+                key = identifier(each.getSymbol() if found is starts else each.getVariable())
+                if key not in self.values or key in self.laws:
+                    raise unknown_name("variable", key, self.values, f"an {kind}")
+                if key in found:
+                    raise ModelError(f"{key!r} has more than one {kind}. Keep one.")
+                if each.isSetMath():
+                    found[key] = self.math.read(each, f"the {kind} for {key!r}")
+        merged = self.values | starts
+        self.values = {
+            k: v for k, v in merged.items() if k not in self.rules and k not in self.laws
+        }
+        self.unset = [key for key, value in self.values.items() if value == number(math.nan)]
+        self.values |= {key: number(0) for key in self.unset if key in self.species}
+        self.values |= {key: number(1) for key in self.unset if key in self.compartments}
+
+    def _find_meanings(self) -> None:
+        defined = self.rules | self.laws
+        self.written: dict[str, Expr] = {}  # each definition, in terms of undefined ids alone
+        self.opened: dict[str, Expr] = {}  # the same, but species keep their names
+        self._meanings = {
+            key: name(key) / apply("*", *per_unit)
+            for key in self.species
+            if key not in defined and (per_unit := self._scales + self._divisor(key))
+        }
+        for key in in_order(defined):
+            self.written[key] = self.math.count(defined[key].substitute(self.written))
+            if key not in self.species:
+                self.opened[key] = defined[key].substitute(self.opened)
+            if key in self.laws or (key in self.species and self._scales + self._divisor(key)):
+                self._meanings[key] = self.in_counts(defined[key])
+        self._formulas = self.values | defined
+        self.start: dict[str, float] = {}
+        for key in in_order(self._formulas):
+            self.start[key] = self.at_start(self._formulas[key], f"the definition of {key!r}")
+
+    def _size(self, species: str) -> list[Expr]:
+        """Return the size of a species' compartment, as a list of one factor or none."""
+        key = identifier(self.species[species].getCompartment())
+        if not key and len(self.compartments) <= 1:
+            return [name(only) for only in self.compartments]
+        if key not in self.compartments:
+            raise unknown_name("compartment", key, self.compartments, f"species {species!r}")
+        compartment = self.compartments[key]
+        point = compartment.getSpatialDimensionsAsDouble() == 0 and not compartment.isSetSize()
+        return [] if point else [name(key)]
+
+    def _divisor(self, species: str) -> list[Expr]:
+        """Return what a species' amount is divided by, where its id appears in math."""
+        return [] if self.species[species].getHasOnlySubstanceUnits() else self._size(species)
+
+    def stoichiometry(self, reference: Any, by_id: bool = True) -> Expr:
+        """Return the stoichiometry of a reactant or a product."""
+        if by_id and reference.isSetId() and self.model.getLevel() > 2:
+            return name(id_of(reference))
+        if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
+            owner = f"the stoichiometry of {reference.getSpecies()!r}"
+            return self.math.read(reference.getStoichiometryMath(), owner)
+        value = reference.getStoichiometry() / reference.getDenominator()
+        return number(1 if math.isnan(value) else value)
+
+    def at_start(self, expr: Expr, owner: str, time: float = 0.0) -> float:
+        """Return the value of an expression in the initial state."""
+        values = {"time": time, "pi": math.pi}  # as in a Model, unless the file declares them
+        for key in expr.names():
+            if key in self.start:
+                values[key] = self.start[key]
+            elif key not in values:
+                raise unknown_name("id", key, self._formulas, owner)
+        return float(expr.evaluate(values, time))
+
+    def write_out(self, expr: Expr) -> Expr:
+        """Return an expression with no rules or reactions in it."""
+        expr = expr.substitute(self.written)
+        return expr if "time" in self._formulas else expr.substitute({"time": TIME})
+
+    def reads(self, expr: Expr) -> set[str]:
+        """Return the ids on whose present values an expression depends."""
+        return set(self.write_out(self.in_counts(expr)).names())
+
+    def varies(self, expr: Expr) -> bool:
+        """Say whether an expression can change during a path."""
+        moving = (key in self.species or key in self.assigned for key in self.reads(expr))
+        return self.write_out(expr).timed or any(moving)
+
+    def constant(self, expr: Expr, owner: str) -> float:
+        """Return a value that becomes part of the model's structure, and freeze its sources."""
+        value = self.at_start(expr, owner)
+        if self.varies(expr):
+            raise ModelError(f"In {owner}, {expr} can change during a path. Make it a constant.")
+        self.frozen.update(self._sources(expr))
+        return value
+
+    def _sources(self, expr: Expr) -> Iterator[str]:
+        seen, waiting = set(), expr.names()
+        while waiting:
+            if (key := waiting.pop()) not in seen and key in self._formulas:
+                seen.add(key)
+                waiting += self._formulas[key].names()
+                if key in self.values and key not in self.species and key not in self.assigned:
+                    yield key
+
+    def in_counts(self, expr: Expr) -> Expr:
+        """Return the same value, with each species' id standing for its count."""
+        return expr.substitute(self._meanings)
+
+    def _times(self, expr: Expr, by: list[Expr]) -> Expr:
+        """Multiply, cancelling sizes and the scale, so that a sum of counts stays exact."""
+        if by and expr.op == "neg":
+            return -self._times(expr.args[0], by)
+        if by and expr.op == "+":
+            terms = [arg.args[0] if arg.op == "neg" else arg for arg in expr.args]
+            if all(factor in factors(term)[1] for term in terms for factor in by):
+                return apply("+", *[self._times(arg, by) for arg in expr.args])
+        return product([*by, expr], [], self._cancel)
+
+    def propensity(self, law: Expr) -> Expr:
+        """Return firings per unit of time, given a rate in the file's units."""
+        self.math.count(law.substitute(self.written))
+        return product([*self._scales, self.in_counts(law)], [], self._cancel)
+
+    def setting(self, key: str, value: Expr) -> Expr:
+        """Return what to give `key` in a Model, where the file gives it `value`."""
+        if key not in self.species:
+            return self.in_counts(value)
+        count = self._times(self.in_counts(value), self._scales + self._divisor(key))
+        if self.scale is not None:
+            count = apply("floor", count + 0.5)
+        return count if count.names() or count.timed else number(count.evaluate({}))
+
+    def amount_of(self, key: str, value: Expr) -> Expr:
+        """Return a species' amount in the file's units, where the file gives it `value`."""
+        return self._times(value, self._divisor(key))
+
+    def check_amounts(self, settings: Iterable[tuple[str, Expr, str]]) -> None:
+        """Refuse amounts that are no counts. A setting is a species, a value and a description."""
+        found = [(k, self.at_start(self.amount_of(k, v), what), what) for k, v, what in settings]
+        largest = max((amount for _, amount, _ in found if amount < math.inf), default=0)
+        rounded = []
+        for key, amount, what in found:
+            count = amount * (self.scale or 1)
+            if not 0 <= amount < math.inf:
+                raise ModelError(f"{what} is {amount}, not a finite number >= 0.")
+            if self.scale is None and not is_count(amount):
+                hint = units.advice(self.model, self.species[key], largest)
+                raise ModelError(f"{what} is {amount:.12g}, not a count of molecules. {hint}")
+            if count > MAX_COUNT:
+                raise ModelError(
+                    f"{what} is {count:.3g} molecules, past the limit of 2**53. Pass a smaller "
+                    "scale, which stands for a smaller volume."
+                )
+            # Rounding a boundary species changes rates for the whole of a path.
+            if 0 < count < 0.5 or (
+                key in self.boundary and abs(round(count) - count) > count / 100
+            ):
+                rounded.append(key)
+        if rounded:
+            self.notes.append(
+                f"With scale={self.scale:g}, rounding to whole molecules removes or distorts "
+                f"{listed(dict.fromkeys(rounded))}. A larger scale keeps them."
+            )
+        for each in self.species.values() if self.scale is None else ():
+            unit = units.declared_unit(self.model, each)
+            if unit and not math.isclose(unit[1], 1):
+                hint = units.advice(self.model, each, largest)
+                self.notes.append(f"Amounts declared in {unit[0]} are taken as counts. {hint}")
+                break
