@@ -6,14 +6,20 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 from mlcdf import models, plots
 from mlcdf.distribution import Distribution, ks_distance
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
+from mlcdf.estimators.maxent import maxent
 from mlcdf.loading import load
+from mlcdf.multilevel.levels import Levels
+from mlcdf.multilevel.mean import Mean, multilevel_mean
 from mlcdf.network.files import read_model
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Event, Reaction
+from mlcdf.sampling.simulate import simulate, simulate_pair
 
 __all__ = [
     "Distribution",
     "Event",
+    "Levels",
+    "Mean",
     "MlcdfWarning",
     "Model",
     "ModelError",
@@ -21,7 +27,11 @@ __all__ = [
     "SimulationError",
     "ks_distance",
     "load",
+    "maxent",
     "models",
+    "multilevel_mean",
     "plots",
     "read_model",
+    "simulate",
+    "simulate_pair",
 ]

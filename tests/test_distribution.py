@@ -1,0 +1,135 @@
+"""`Distribution` and `ks_distance`, against SciPy and against their definitions."""
+
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import mlcdf
+from mlcdf import Distribution, ks_distance
+
+quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+
+
+@st.composite
+def laws(draw):
+    masses = draw(st.dictionaries(st.integers(-20, 20), st.integers(1, 9), min_size=1, max_size=8))
+    x = sorted(masses)
+    return Distribution(np.array(x) / 2, np.cumsum([masses[k] for k in x]) / sum(masses.values()))
+
+
+def test_methods_agree_with_scipy():
+    exact = stats.binom(20, 0.3)
+    law = Distribution(np.arange(21), exact.cdf(np.arange(21)))
+    x = np.array([[-np.inf, -1, 0, 2.5], [7, 20, 21, np.nan]])
+    for name in ("cdf", "sf", "pmf"):
+        np.testing.assert_allclose(getattr(law, name)(x), getattr(exact, name)(x), atol=1e-14)
+    q = [1e-9, 0.3, 0.5, 0.999, 1, -0.1, 1.1, np.nan]
+    np.testing.assert_array_equal(law.ppf(q), exact.ppf(q))
+    assert (law.mean(), law.var(), law.std()) == pytest.approx((6, 4.2, 4.2**0.5))
+    assert all(isinstance(f(1), float) for f in (law.cdf, law.sf, law.pmf, law.ppf))
+
+
+def test_quantiles_skip_values_without_mass():
+    law = Distribution([0, 1, 2, 3, 4], [0, 0.5, 0.5, 1, 1])
+    assert law.ppf([0, 0.5, 0.51, 1]).tolist() == [1, 1, 3, 3]
+
+
+def test_variance_keeps_its_digits_at_large_counts():
+    assert Distribution([10**12, 10**12 + 2], [0.5, 1]).var() == 1
+
+
+@quick
+@given(laws())
+def test_the_quantile_function_inverts_the_cdf(law):
+    np.testing.assert_array_equal(law.ppf(law.cdf(law.support)), law.support)
+    assert law.pmf(law.support).sum() == pytest.approx(1)
+
+
+@quick
+@given(laws(), laws())
+def test_the_distance_is_the_largest_gap_on_a_fine_grid(a, b):
+    grid = np.arange(-11, 11, 0.25)
+    assert ks_distance(a, b) == ks_distance(b, a) == np.abs(a.cdf(grid) - b.cdf(grid)).max()
+
+
+@quick
+@given(laws(), laws(), st.floats(0.01, 0.99))
+def test_intervals_hold_every_law_within_the_band(a, truth, q):
+    law = Distribution(a.support, a.cdf(a.support), error=ks_distance(a, truth) + 1e-9)
+    for name, at in (("ppf", q), ("cdf", 20 * q - 10), ("sf", 20 * q - 10)):
+        low, high = getattr(law, f"{name}_interval")(at)
+        assert low <= getattr(truth, name)(at) <= high
+
+
+def test_intervals_are_no_wider_than_the_band():
+    x = np.arange(1, 101)
+    law = Distribution(x, x / 100, error=0.025)
+    assert law.ppf_interval(0.5) == (48, 53)
+    assert law.sf_interval(90) == pytest.approx((0.075, 0.125))
+    assert law.sf_interval(100) == pytest.approx((0, 0.025))
+    assert (law.ppf_interval(0.01), law.ppf_interval(0.99)) == ((-np.inf, 4), (97, np.inf))
+    count = Distribution(x, x / 100, error=0.025, species="A", model=mlcdf.models.schlogl())
+    assert count.ppf_interval(0.01) == (0, 4)
+    assert np.isnan([law.ppf_interval(1.01), Distribution(x, x / 100).ppf_interval(0.5)]).all()
+    assert law.to_frame().iloc[49].to_dict() == pytest.approx(
+        {"x": 50, "pmf": 0.01, "cdf": 0.5, "lower": 0.475, "upper": 0.525}
+    )
+
+
+def test_the_distance_takes_samples_tables_and_scipy_laws():
+    rng = np.random.default_rng(1)
+    a, b, normal = rng.poisson(5, 200), rng.poisson(6, 300), rng.normal(size=50)
+    assert ks_distance(a, pd.Series(b)) == pytest.approx(stats.ks_2samp(a, b).statistic)
+    for shift in (-1, 1):
+        expected = stats.kstest(normal, stats.norm(shift).cdf).statistic
+        assert ks_distance(stats.norm(shift), normal) == pytest.approx(expected)
+    table = pd.DataFrame({"x": range(60), "cdf": stats.poisson(5).cdf(range(60))})
+    assert ks_distance(a, table) == pytest.approx(ks_distance(a, stats.poisson(5)))
+    assert ks_distance(table, stats.poisson(5)) < 1e-15
+
+
+@pytest.mark.parametrize(
+    ("call", "kind", "message"),
+    [
+        (lambda: Distribution([], []), ValueError, "not empty"),
+        (lambda: Distribution([0, 1], [1]), ValueError, "one length"),
+        (lambda: Distribution([1, 1], [0.5, 1]), ValueError, "increasing"),
+        (lambda: Distribution([0, 1], [math.nan, 1]), ValueError, "NaN"),
+        (lambda: Distribution([0, 1, 2], [0.6, 0.5, 1]), ValueError, "never fall"),
+        (lambda: Distribution([0, 1], [0.5, 0.9]), ValueError, "to 0.9"),
+        (lambda: Distribution([0], [1], error=-1), ValueError, "error must"),
+        (lambda: Distribution([0], [1], error_kind="guess"), ValueError, "error_kind"),
+        (lambda: Distribution([0], [1]).cdf("3"), TypeError, "x must be a number"),
+        (lambda: Distribution([0], [1]).plot(kind="pdf"), ValueError, "'cdf' or 'pmf'"),
+        (lambda: ks_distance([1], []), ValueError, "at least one"),
+        (lambda: ks_distance([1], None), TypeError, "no Distribution"),
+        (lambda: ks_distance([1], pd.DataFrame({"A": [1]})), ValueError, "pass one column"),
+        (lambda: ks_distance(stats.norm(), stats.norm()), TypeError, "One of the laws"),
+    ],
+)
+def test_bad_input_is_named(call, kind, message):
+    with pytest.raises(kind, match=message):
+        call()
+
+
+def test_displays_are_short_and_keep_names_as_text():
+    name = r"<b>$\nonsense{$"
+    law = Distribution([0, 2], [0.5, 1], species=name, reason=name, error=0.1, converged=False)
+    page = law._repr_html_()
+    assert "<b>" not in page
+    assert page.count("&lt;b&gt;") == 2
+    assert "data:image/png;base64,iVBOR" in page
+    assert repr(law) == f"<Distribution of {name}: mean 1, std 1, error 0.1, not converged>"
+
+
+def test_importing_the_package_loads_no_heavy_library():
+    code = "import sys, mlcdf; mlcdf.plots.cdf; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    assert not {b"pandas", b"matplotlib", b"scipy.stats"} & set(loaded.split())

@@ -1,0 +1,116 @@
+"""Each plot draws the numbers that it was given, on the axes that it was given."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import mlcdf
+from mlcdf import Distribution, plots
+
+LAW = Distribution([0, 1, 4], [0.2, 0.7, 1], error=0.05, species="A", time=2)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def straight_paths(count):
+    """Path i is i * t, at times 0, 1 and 2."""
+    index = pd.MultiIndex.from_product([range(count), [0.0, 1.0, 2.0]], names=["path", "time"])
+    return pd.DataFrame({"A": [i * t for i, t in index]}, index)
+
+
+def test_a_cdf_has_its_band(ax):
+    assert LAW.plot(ax) is ax
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_array_equal(y, LAW.cdf(x))
+    assert (y[0], y[-1], ax.get_xlabel()) == (0, 1, "A at time 2")
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights.round(9)) == {0, 0.05, 0.15, 0.25, 0.65, 0.75, 0.95, 1}
+
+
+def test_no_band_is_drawn_where_the_error_is_unknown(ax):
+    Distribution([3], [1]).plot(ax, linewidth=3, c="red")
+    assert (len(ax.collections), ax.lines[0].get_color()) == (0, "red")
+
+
+def test_a_small_pmf_shows_each_count(ax):
+    LAW.plot(ax, kind="pmf")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0, 0.2, 0.5, 0, 0, 0.3, 0])
+
+
+def test_a_pmf_of_fractions_shows_each_atom(ax):
+    plots.pmf([0.5, 0.5, 0.5, 0.75], ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0.5, 0.75], [0.75, 0.25]]
+
+
+def test_bins_hold_whole_periods_of_a_law_in_tens(ax):
+    plots.pmf(10 * np.arange(1050), ax)
+    x, y = ax.lines[0].get_data()
+    assert np.diff(x) @ y[:-1] == pytest.approx(1)
+    np.testing.assert_allclose(y[1:-2], 1 / 10_500)
+
+
+def test_several_laws_have_their_own_colours_and_plain_labels(ax):
+    plots.compare({r"$\nonsense{$": LAW, "_hidden": [1, 2, 2], 3: LAW.to_frame()}, ax)
+    ax.figure.savefig(io.BytesIO())  # typesetting the first label would raise
+    assert [line.get_color() for line in ax.lines] == list(plots.COLOURS[:3])
+    assert legend(ax) == [r"\$\nonsense{\$", " _hidden", "3"]
+
+
+def test_the_error_peaks_at_the_distance(ax):
+    plots.error(LAW, stats.poisson(2), ax)
+    assert ax.lines[0].get_ydata().max() == mlcdf.ks_distance(LAW, stats.poisson(2))
+
+
+def test_levels_show_variance_cost_and_samples():
+    table = pd.DataFrame({"step": [0.5, 0], "variance": [4, 0], "cost": [1, 9], "samples": [8, 2]})
+    axes = plots.levels(Distribution([0], [1], levels=table), Figure().subplots(1, 3))
+    assert [ax.lines[0].get_ydata().tolist() for ax in axes] == [[4, 0], [1, 9], [8, 2]]
+    assert [ax.get_yscale() for ax in axes] == ["linear", "log", "log"]
+    assert [label.get_text() for label in axes[0].get_xticklabels()] == ["0.5", "exact"]
+
+
+def test_the_fan_holds_the_central_quantiles(ax):
+    plots.paths(straight_paths(101), "A", ax, show=2, fan=[0.8])
+    assert [line.get_ydata()[-1] for line in ax.lines] == [100, 0, 2]
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(heights.round(9)) == {0, 10, 20, 90, 180}
+    assert legend(ax) == ["Median", "Central 80%", "Paths"]
+
+
+def test_a_pair_shows_both_members(ax):
+    frame = pd.concat({"fine": straight_paths(3), "coarse": 2 * straight_paths(3)}, axis=1)
+    plots.pair(frame, "A", ax, path=2)
+    assert [line.get_ydata()[-1] for line in ax.lines] == [4, 8]
+    assert legend(ax) == ["Fine", "Coarse"]
+    with pytest.raises(ValueError, match="below 3"):
+        plots.pair(frame, "A", ax, path=3)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ax: plots.paths(straight_paths(2), "a", ax), "Did you mean 'A'"),
+        (lambda ax: plots.paths(straight_paths(2).iloc[::3], "A", ax), "several times"),
+        (lambda ax: plots.paths(straight_paths(2).reset_index(), "A", ax), "indexed by"),
+        (lambda ax: plots.paths(straight_paths(2), "A", ax, fan=[90]), "between 0 and 1"),
+        (lambda ax: plots.pair(straight_paths(2), "A", ax), "simulate_pair"),
+        (lambda ax: plots.levels(LAW), "no levels"),
+        (lambda ax: plots.levels(pd.DataFrame({"step": [1]}), ax), "three axes"),
+        (lambda ax: plots.compare([], ax), "empty"),
+        (lambda ax: plots.pmf(LAW, ax, width=0), "width"),
+    ],
+)
+def test_bad_input_is_named(ax, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(ax)
