@@ -6,6 +6,8 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 from mlcdf import models, plots
 from mlcdf.distribution import Distribution, ks_distance
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
+from mlcdf.estimators.adaptive_indicator import adaptive_indicator
+from mlcdf.estimators.adaptive_maxent import adaptive_maxent
 from mlcdf.estimators.maxent import maxent
 from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
@@ -25,6 +27,8 @@ __all__ = [
     "ModelError",
     "Reaction",
     "SimulationError",
+    "adaptive_indicator",
+    "adaptive_maxent",
     "ks_distance",
     "load",
     "maxent",

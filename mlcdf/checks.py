@@ -33,3 +33,14 @@ def whole(name: str, value: object, least: int = 1) -> int:
     if not (result.is_integer() and result >= least):
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(result)
+
+
+def steps(time: float, tau: float) -> int:
+    """Return the number of steps `tau` in `time`, if it is whole to within rounding."""
+    count = round(time / tau)
+    if abs(count * tau - time) > 1e-9 * time:
+        raise ValueError(
+            f"The step {tau!r} does not divide the time {time!r}. "
+            f"Take a step such as {time!r} / {max(count, 1)}."
+        )
+    return count

@@ -1,0 +1,129 @@
+"""The samples of every level, and how many more each needs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlcdf.multilevel.ladder import Ladder
+from mlcdf.multilevel.levels import Levels
+from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.sampler import Sampler
+from mlcdf.sampling.streams import Stream
+from mlcdf.simulators.batch import LeapError, Scheme
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The paper's number of first samples on each level.
+PILOT = 1000
+
+
+class Hierarchy:
+    """The samples so far of some levels, base first. With no `levels`, of exact paths alone."""
+
+    def __init__(self, sampler: Sampler, levels: Levels | None, series: int = 0) -> None:
+        self.sampler, self.levels = sampler, levels
+        self.schemes = levels.schemes(sampler.time) if levels else [Scheme()]
+        self._streams = [Stream(scheme, series) for scheme in self.schemes]
+        self.counts: list[Counts] = sampler.draw(dict.fromkeys(self._streams, 0))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of samples on each level."""
+        return np.array([counts.n for counts in self.counts])
+
+    @property
+    def costs(self) -> np.ndarray:
+        """The counted work of one sample on each level."""
+        return np.array(list(map(self.sampler.cost, self.schemes, self.counts)))
+
+    def extend(self, sizes: ArrayLike) -> None:
+        """Top each level up to at least so many samples, unless time runs out."""
+        wanted = np.broadcast_to(sizes, len(self._streams))
+        self.counts = self.sampler.draw(dict(zip(self._streams, map(int, wanted), strict=True)))
+
+    def table(self) -> pd.DataFrame:
+        """Return a row for each level. Its statistics are of the output, fine minus coarse."""
+        import pandas as pd
+
+        rows: list[dict[str, float]] = []
+        for scheme, counts, cost in zip(self.schemes, self.counts, self.costs, strict=True):
+            mean, variance = counts.moments(lambda x: x)
+            rows.append(
+                {
+                    "level": len(rows),
+                    "step": 0.0 if scheme.exact else scheme.tau / scheme.factor,
+                    "samples": counts.n,
+                    "mean": float(mean),
+                    "variance": float(variance),
+                    "kurtosis": counts.kurtosis(),
+                    "cost": cost,
+                    "negative": counts.negative / max(counts.n, 1),
+                }
+            )
+        return pd.DataFrame(rows)
+
+
+def start(sampler: Sampler, levels: Levels | None) -> Hierarchy:
+    """Return a hierarchy with its pilot drawn. If no levels are given, choose them."""
+    if levels is None:
+        return _Chosen(sampler)
+    if not isinstance(levels, Levels):
+        raise TypeError(f"levels must be a Levels or None, not {levels!r}.")
+    hierarchy = Hierarchy(sampler, levels)
+    hierarchy.extend([PILOT] + [0] * (len(hierarchy.schemes) - 1))  # a wild step fails here, soon
+    hierarchy.extend(PILOT)
+    return hierarchy
+
+
+class _Chosen(Hierarchy):
+    """The cheapest levels for a mean. If a rare leap blows up, it starts again on finer ones."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self._ladder = Ladder(sampler, _variances)
+        self._series = 0
+        super().__init__(sampler, self._ladder.best()[0])
+        self.extend(PILOT)
+
+    def extend(self, sizes: ArrayLike) -> None:
+        try:
+            super().extend(sizes)
+        except LeapError:
+            if self._series == 4:
+                raise
+            self._series += 1
+            count = len(self.schemes) - 2
+            assert self.levels
+            finer = Levels(self.levels.tau0 / self.levels.factor, self.levels.factor, count)
+            Hierarchy.__init__(self, self.sampler, finer, self._series)
+            self.extend(sizes)
+
+
+def _variances(pairs: Counts) -> tuple[float, float]:
+    alone = Counts(pairs.values[1:], pairs.weights)
+    return float(alone.moments(lambda x: x)[1]), float(pairs.moments(lambda x: x)[1])
+
+
+def allocate(variances: ArrayLike, costs: np.ndarray, target: ArrayLike) -> np.ndarray:
+    """Return the samples on each level that reach a variance for the least work.
+
+    This is the Lagrange solution n_l = √(V_l / c_l) · Σ_m √(V_m c_m) / v.
+
+    Parameters
+    ----------
+    variances : shape (levels,) or (levels, k)
+        The variance V of one sample, for each of k statistics.
+    costs : shape (levels,)
+        The work c of one sample.
+    target : a number, or shape (k,)
+        The variance v that the estimator may have.
+    """
+    variances = np.asarray(variances, dtype=float)
+    costs = costs.reshape(-1, *[1] * (variances.ndim - 1))
+    product = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(axis=0)
+    with np.errstate(divide="ignore", over="ignore"):
+        sizes = np.divide(product, target, out=np.zeros_like(product), where=product > 0)
+    return np.ceil(np.minimum(sizes, 2.0**62)).astype(np.int64)

@@ -1,0 +1,160 @@
+"""Paths at chosen times, as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlcdf import checks
+from mlcdf.network.model import Model
+from mlcdf.sampling import machine
+from mlcdf.sampling.progress import Progress
+from mlcdf.sampling.streams import Rng, Stream, seed_from
+from mlcdf.sampling.workers import Feed, Workers
+from mlcdf.simulators import batch
+from mlcdf.simulators.batch import Scheme
+from mlcdf.simulators.program import Program
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BATCH_BYTES = 2**24
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike,
+    paths: int = 1,
+    tau: float | None = None,
+    *,
+    species: str | Sequence[str] | None = None,
+    rng: Rng = None,
+    workers: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Draw paths: exact ones by Gillespie's direct method, or leaps if `tau` is given.
+
+    Parameters
+    ----------
+    model
+        The network.
+    times
+        Increasing output times, from 0 on. A row holds the state after any event at its time.
+    paths
+        How many paths to draw.
+    tau
+        The step of tau-leaping, which must divide every time. A leap that overshoots below
+        zero is reported as 0.
+    species
+        The species and rules to return. By default, all.
+    rng, workers, progress
+        As for `estimate`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (path, time). ``attrs["seed"]`` repeats the run, and ``attrs["negative"]`` is
+        the share of leap paths that went below zero.
+    """
+    scheme = Scheme() if tau is None else Scheme(checks.positive("tau", tau))
+    return _table(model, scheme, times, paths, species, rng, workers, progress)
+
+
+def simulate_pair(
+    model: Model,
+    times: ArrayLike,
+    paths: int = 1,
+    *,
+    tau: float,
+    factor: int | None = None,
+    species: str | Sequence[str] | None = None,
+    rng: Rng = None,
+    workers: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Draw coupled pairs of paths, as a level of the multi-level method does.
+
+    The coarse path leaps by `tau`. The fine one leaps by ``tau / factor``, or is exact if
+    `factor` is None. The rest is as for `simulate`, but columns are ("fine" or "coarse", name).
+    """
+    ratio = 0 if factor is None else checks.whole("factor", factor, least=2)
+    scheme = Scheme(checks.positive("tau", tau), ratio)
+    return _table(model, scheme, times, paths, species, rng, workers, progress)
+
+
+def _output_times(times: ArrayLike, tau: float) -> np.ndarray:
+    try:
+        grid = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"times must be a list of numbers, not {times!r}.") from None
+    valid = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
+    if not (valid and grid[0] >= 0 and (np.diff(grid) > 0).all()):
+        raise ValueError(f"times must be finite, 0 or more, and increasing, not {grid}.")
+    for time in grid if tau else ():
+        checks.steps(float(time), tau)
+    return grid
+
+
+def _table(
+    model: Model,
+    scheme: Scheme,
+    times: ArrayLike,
+    paths: int,
+    species: str | Sequence[str] | None,
+    rng: Rng,
+    workers: Any,
+    progress: bool | None,
+) -> pd.DataFrame:
+    import pandas as pd
+
+    program = Program(model, [species] if isinstance(species, str) else species)
+    grid, paths, seed = (
+        _output_times(times, scheme.tau),
+        checks.whole("paths", paths),
+        seed_from(rng),
+    )
+    members = ("fine", "coarse")[: scheme.members]
+    needed = 8.0 * paths * len(grid) * (len(program.outputs) * len(members) + 2)
+    if needed > 0.8 * machine.memory():
+        raise ValueError(
+            f"{paths:,} paths at {len(grid):,} times would need {needed / 1e9:,.1f} GB of memory, "
+            f"and there are {machine.memory() / 1e9:,.1f} GB. Ask for fewer paths, times or "
+            "species, or use estimate, which keeps only counts."
+        )
+    columns = {
+        (member, name): np.empty((paths, len(grid)), np.int64 if name in model.initial else float)
+        for member in members
+        for name in program.outputs
+    }
+    negative = 0
+
+    def accept(result: batch.Paths) -> None:
+        nonlocal negative
+        negative += result.negative
+        for (member, name), column in columns.items():
+            values = program.observe(name, result.states[:, :, members.index(member)], grid)
+            column[feed.done : feed.done + len(values)] = values
+
+    def go_on() -> bool:
+        bar.update(feed.done / paths)
+        return True
+
+    task = partial(batch.run, program, scheme, grid, Stream(scheme).key(seed))
+    path_bytes = 8 * len(grid) * len(members) * max(len(program.recorded), 1)
+    feed = Feed(task, accept, stop=paths, most=max(_BATCH_BYTES // path_bytes, 16))
+    with closing(Progress(progress)) as bar, closing(Workers(workers)) as pool:
+        if pool.local:
+            batch.prepare(program, scheme)
+        pool.run([feed], go_on)
+    frame = pd.DataFrame(
+        {key if len(members) == 2 else key[1]: column.ravel() for key, column in columns.items()},
+        index=pd.MultiIndex.from_product([range(paths), grid], names=["path", "time"]),
+        copy=False,
+    )
+    frame.attrs = {"seed": seed, "negative": negative / paths}
+    return frame
