@@ -24,6 +24,7 @@ sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
 print(sbml or antimony.getLastError())
 sys.exit(0 if sbml else {_REFUSED})
 """
+_POINT = r'\1 spatialDimensions="0" constant="true"/>'
 _PROSE = re.compile(r'```.*?(?:```|\Z)|"[^"\n]*"|/\*.*?(?:\*/|\Z)|(?:#|//)[^\n]*', re.DOTALL)
 
 
@@ -58,4 +59,12 @@ def antimony_to_sbml(text: str) -> str:
             f"Antimony failed on this file, with status {done.returncode}. Look for very deep "
             f"nesting or a circular definition. {done.stderr.strip()[-300:]}"
         )
-    return done.stdout
+    if "<reaction " not in done.stdout and "<event" not in done.stdout:
+        raise ModelError(
+            "The main model has no reactions. If they stand between 'model' and 'end', move "
+            "every other statement there too."
+        )
+    if "default_compartment" in code:
+        return done.stdout
+    # The file never asked for this compartment, so keep its size of 1 out of every law.
+    return re.sub(r'(<compartment [^>]*id="default_compartment")[^>]*/>', _POINT, done.stdout)

@@ -127,7 +127,7 @@ class Directions:
         if not self._can_exceed(_total(minus), _total(plus)):
             return False
         inflow = self.makes_nothing and not any(f.value in self.reactants for f in _side(minus, 0))
-        if (alone and (opposed or inflow)) or (self.reversible and driven and opposed):
+        if (driven and opposed) or (alone and (opposed or inflow)):
             return True
         self.doubtful |= alone or _mentions(plus + minus, self.reactants | self.products)
         return False

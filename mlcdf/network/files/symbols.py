@@ -79,11 +79,11 @@ class Symbols:
         model = self.model
         for rule in model.getListOfRules():
             if not rule.isAssignment():
-                what = (
-                    f"rate rule for {rule.getVariable()!r}" if rule.isRate() else "algebraic rule"
-                )
+                what = f"rate rule for {rule.getVariable()!r}"
+                if rule.isAlgebraic():
+                    what = f"algebraic rule 0 = {rule.getFormula()[:100]}"
                 raise ModelError(
-                    f"The {what} (line {rule.getLine()}) is not simulated: values change only by "
+                    f"The {what} is not simulated: values change only by "
                     "jumps. Write it as reactions or as an assignment rule."
                 )
         for each in model.getListOfCompartments():
@@ -155,6 +155,8 @@ class Symbols:
                 self.opened[key] = defined[key].substitute(self.opened)
             if key in self.laws or (key in self.species and self._scales + self._divisor(key)):
                 self._meanings[key] = self.in_counts(defined[key])
+        for value in self.values.values():
+            self.math.count(value.substitute(self.written))
         self._formulas = self.values | defined
         self.start: dict[str, float] = {}
         for key in in_order(self._formulas):
@@ -238,7 +240,7 @@ class Symbols:
             terms = [arg.args[0] if arg.op == "neg" else arg for arg in expr.args]
             if all(factor in factors(term)[1] for term in terms for factor in by):
                 return apply("+", *[self._times(arg, by) for arg in expr.args])
-        return product([*by, expr], [], self._cancel)
+        return expr if expr == number(0) else product([*by, expr], [], self._cancel)
 
     def propensity(self, law: Expr) -> Expr:
         """Return firings per unit of time, given a rate in the file's units."""
