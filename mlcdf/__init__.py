@@ -8,6 +8,7 @@ from mlcdf.distribution import Distribution, ks_distance
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
 from mlcdf.estimators.adaptive_indicator import adaptive_indicator
 from mlcdf.estimators.adaptive_maxent import adaptive_maxent
+from mlcdf.estimators.estimate import estimate
 from mlcdf.estimators.maxent import maxent
 from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
@@ -29,6 +30,7 @@ __all__ = [
     "SimulationError",
     "adaptive_indicator",
     "adaptive_maxent",
+    "estimate",
     "ks_distance",
     "load",
     "maxent",

@@ -83,9 +83,11 @@ class _Chosen(Hierarchy):
     """The cheapest levels for a mean. If a rare leap blows up, it starts again on finer ones."""
 
     def __init__(self, sampler: Sampler) -> None:
-        self._ladder = Ladder(sampler, _variances)
+        ladder = Ladder(sampler, _variances, pairs=256, patience=1000)
+        if ladder.failure and not ladder.rungs:
+            raise ladder.failure
         self._series = 0
-        super().__init__(sampler, self._ladder.best()[0])
+        super().__init__(sampler, ladder.best().levels if ladder.rungs else Levels(sampler.time))
         self.extend(PILOT)
 
     def extend(self, sizes: ArrayLike) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
+
+import numpy as np
 
 from mlcdf.multilevel.levels import Levels
 from mlcdf.sampling.counts import Counts
@@ -15,21 +16,15 @@ from mlcdf.simulators.batch import LeapError, Scheme, require_plain
 FACTOR = 3
 
 #: The pilot's streams, apart from those whose samples make an estimate.
-SERIES = 1000
+_SERIES = 1000
 
-_PAIRS = 256
-
-#: A pair costs this many exact paths, and an exact path differs from a leap path by this many
-#: times the variance of a path with a third of its step.
-_EXACT_COST, _EXACT_VARIANCE = 1.8, 1.5
-
-#: Gives the variance of a statistic on a pair's coarse path, and of its correction.
+#: Gives the variance of a statistic on one path of a pair, and of its correction.
 Measure = Callable[[Counts], tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class Rung:
-    """A pilot of leap pairs, with the coarser step `tau`."""
+    """A pilot of leap pairs whose coarser step is `tau`, with its two variances."""
 
     tau: float
     pairs: Counts
@@ -37,60 +32,66 @@ class Rung:
     correction: float
 
 
-class Ladder:
-    """Pilots at the steps time / 3**k: from the first stable one, while finer ones might pay.
+@dataclass(frozen=True)
+class Choice:
+    """Some levels, the rung of each leap step, and each level's expected variance and cost."""
 
-    A step is stable if no pair blows up, and if the coarse paths are not much more spread out
-    than the finer ones.
+    levels: Levels
+    rungs: list[Rung]
+    variances: np.ndarray
+    costs: np.ndarray
+
+    @property
+    def price(self) -> float:
+        """The least work for a variance of 1."""
+        return float(np.sqrt(self.variances * self.costs).sum() ** 2)
+
+
+class Ladder:
+    """Pilots at the steps time / 3**k, from the last that blew up, while finer ones might pay.
+
+    A step that is unstable without blowing up has a large variance, and loses on that.
     """
 
-    def __init__(self, sampler: Sampler, measure: Measure, allowance: float = math.inf) -> None:
-        """Run the pilots, with at most an `allowance` of counted work for any one of them."""
+    def __init__(self, sampler: Sampler, measure: Measure, pairs: int, patience: float) -> None:
+        """Run the pilots. Look for a stable step until a pair costs `patience` exact paths."""
         require_plain(sampler.program, "Multi-level sampling")
-        self.sampler = sampler
-        self.path_cost = sampler.scout().work
+        self.sampler, self._scout = sampler, sampler.scout()
         self.rungs: list[Rung] = []
-        error = None
+        self.failure: LeapError | None = None
         for power in range(1, 26):
             scheme = Scheme(sampler.time / FACTOR**power, FACTOR)
-            cost = self._cost(scheme)
-            if self.rungs and (cost > self.path_cost or self._settled()):
-                return
-            if cost * _PAIRS > allowance or sampler.timed_out:
-                return
+            limit = self._scout.work * (1 if self.rungs else patience)
+            if self._cost(scheme) > limit or self._settled() or sampler.timed_out:
+                break
             try:
-                (pairs,) = sampler.draw({Stream(scheme, SERIES): _PAIRS})
+                (counts,) = sampler.draw({Stream(scheme, _SERIES): pairs})
             except LeapError as failure:
-                self.rungs, error = [], failure
-                if cost > 1000 * self.path_cost:
-                    break
+                self.rungs, self.failure = [], failure
             else:
-                if pairs.n:
-                    self.rungs.append(Rung(scheme.tau, pairs, *measure(pairs)))
-        if error and not self.rungs and allowance == math.inf:
-            raise error
+                if not sampler.timed_out:
+                    self.rungs.append(Rung(scheme.tau, counts, *measure(counts)))
 
     def _cost(self, scheme: Scheme) -> float:
-        return scheme.work(self.sampler.program, self.sampler.time, 1, 0)
+        return scheme.work(self.sampler.program, self.sampler.time, 1, self._scout.events)
 
     def _settled(self) -> bool:
-        """Say whether the coupling works, and the last two rungs have brought nothing."""
-        levels, cost = self.best()
-        finest = levels.tau0 / FACTOR**levels.count
-        return cost < 0.3 * self.path_cost * self._spread() and finest > 2 * self.rungs[-1].tau
+        """Say whether the coupling pays, and the last rung has brought nothing."""
+        if not self.rungs:
+            return False
+        best, last = self.best(), self.rungs[-1]
+        return best.price < 0.3 * self._scout.work * last.alone and best.rungs[-1] is not last
 
-    def _spread(self) -> float:
-        return self.rungs[-1].alone
+    def best(self) -> Choice:
+        """Return the cheapest run of rungs, topped by an exact level."""
+        ends = range(len(self.rungs) + 1)
+        runs = [self.rungs[start:end] for end in ends for start in range(end)]
+        return min(map(self._choice, runs), key=lambda choice: choice.price)
 
-    def best(self) -> tuple[Levels, float]:
-        """Return the cheapest levels, and their work times the variance that it buys."""
-        rungs, choices = self.rungs, []
-        for base, first in enumerate(rungs):
-            # A coarse step can hide all the variance, which its correction must then bring.
-            total = math.sqrt(max(first.alone, self._spread()) * self._cost(Scheme(first.tau)))
-            for count, rung in enumerate(rungs[base:]):
-                exact = math.sqrt(_EXACT_VARIANCE * rung.correction * _EXACT_COST * self.path_cost)
-                choices.append(((total + exact) ** 2, count, first.tau))
-                total += math.sqrt(rung.correction * self._cost(Scheme(rung.tau, FACTOR)))
-        cost, count, tau = min(choices, default=(math.inf, 0, self.sampler.time))
-        return Levels(tau, FACTOR, count), cost
+    def _choice(self, rungs: list[Rung]) -> Choice:
+        levels = Levels(rungs[0].tau, FACTOR, len(rungs) - 1)
+        # A coarse step can hide variance, so the base is charged at least that of the finest.
+        variances = [max(rungs[0].alone, self.rungs[-1].alone), *(r.correction for r in rungs)]
+        variances[-1] *= FACTOR / (FACTOR - 1)  # an exact path is further off than a finer leap
+        costs = [self._cost(scheme) for scheme in levels.schemes(self.sampler.time)]
+        return Choice(levels, rungs, np.array(variances), np.array(costs))

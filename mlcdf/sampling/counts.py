@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Counts:
-    """Distinct samples in sorted order, with how often each came. They merge in any order.
+    """Distinct samples, with how often each came. They merge in any order.
 
     Attributes
     ----------

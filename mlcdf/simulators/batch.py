@@ -180,9 +180,7 @@ def _explain(
     model = program.model
     lane, item, coarse = arrays["tally"][[job.FAULT_LANE, job.FAULT_ITEM, job.FAULT_COARSE]]
     time, state = arrays["clock"][0, lane], arrays["z" if coarse else "x"][:, lane]
-    counts = [f"{name} = {value:.12g}" for name, value in zip(program.names, state, strict=True)]
-    place = f"at time {time:.6g}, in the state {', '.join(counts[:30])}"
-    place += ", ..." * (len(counts) > 30)
+    place = f"at time {time:.6g}, in the state {describe(program, state)}"
     if status == job.CASCADE:
         return SimulationError(
             f"Events set each other off past the limit of {job.MAX_CASCADE:,} times {place}. "
@@ -216,6 +214,12 @@ def _explain(
         + ("It must be finite, and 0 or more. Mend it, or t" if problem else "T")
         + "ake a smaller step."
     )
+
+
+def describe(program: Program, state: np.ndarray) -> str:
+    """Return a state as text."""
+    counts = [f"{name} = {value:.12g}" for name, value in zip(program.names, state, strict=True)]
+    return ", ".join(counts[:30]) + ", ..." * (len(counts) > 30)
 
 
 def bad_propensity(program: Program, state: np.ndarray, time: float) -> str | None:

@@ -93,7 +93,7 @@ class Program:
         self.row = {text: i for i, text in enumerate(self.names)}
         values = {**model.initial, **model.parameters}
         self.initial = np.array([values[text] for text in self.names], dtype=float)
-        self.recorded = self._rows_in(self.outputs.values())
+        self.recorded = self.rows_in(self.outputs.values())
         self._constants: list[float] = []
         self._slots: dict[Expr, Expr] = {}
 
@@ -154,7 +154,8 @@ class Program:
         value = tree.evaluate(self.values(self.recorded, states), time)
         return np.broadcast_to(value, states.shape[:-1])
 
-    def _rows_in(self, trees: Iterable[Expr]) -> list[int]:
+    def rows_in(self, trees: Iterable[Expr]) -> list[int]:
+        """Return the rows that some trees read."""
         return sorted({self.row[n] for tree in trees for n in tree.names() if n in self.row})
 
     def _needs(self, reaction: Reaction) -> dict[str, int]:
@@ -164,7 +165,7 @@ class Program:
         """Return the reactions that can influence an output or an event."""
         model = self.model
         sources = [model.expand(v) for e in model.events for v in e.assignments.values()]
-        waiting = self._rows_in([*self.outputs.values(), *model.triggers(), *sources])
+        waiting = self.rows_in([*self.outputs.values(), *model.triggers(), *sources])
         changers: dict[int, list[int]] = {}
         for j, reaction in enumerate(model.reactions):
             for species in model.changes(reaction):
@@ -173,7 +174,7 @@ class Program:
         while waiting:
             new = set(changers.pop(waiting.pop(), [])) - found
             found |= new
-            waiting += self._rows_in(map(self.guarded, new))
+            waiting += self.rows_in(map(self.guarded, new))
         return sorted(found)
 
     def _varies(self, expr: Expr) -> bool:

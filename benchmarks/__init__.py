@@ -1,0 +1,1 @@
+"""Measurements of speed and of calibration. Results go to data/benchmarks/."""

@@ -1,0 +1,161 @@
+"""Networks whose laws are known without any simulator, chosen to be hard for an estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+import mlcdf
+from mlcdf import Model, Reaction
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+@dataclass(frozen=True)
+class Case:
+    """A request, and the CDF that answers it at 0, 1, 2, ..."""
+
+    model: Model
+    species: str
+    time: float
+    cdf: np.ndarray
+
+    @property
+    def law(self) -> pd.DataFrame:
+        """The exact law, as `ks_distance` takes it."""
+        return pd.DataFrame({"x": np.arange(len(self.cdf)), "cdf": self.cdf})
+
+
+def _model(rates: dict[str, float], **initial: int) -> Model:
+    return Model([Reaction(text, rate=rate) for text, rate in rates.items()], initial=initial)
+
+
+def _after_switch(
+    rate: float, time: float, given: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Integrate `given(s)` over a switch at the exponential time s, as far as `time`."""
+    nodes, weights = np.polynomial.legendre.leggauss(600)
+    s = time * (nodes + 1) / 2
+    return (weights * time / 2 * rate * np.exp(-rate * s)) @ given(s[:, None])
+
+
+def poisson() -> Case:
+    """Birth and death: smooth and wide."""
+    model = _model({"-> X": 8000, "X ->": 1})
+    return Case(model, "X", 1, stats.poisson.cdf(np.arange(6000), 8000 * (1 - np.exp(-1))))
+
+
+def atom() -> Case:
+    """A gene that may not yet be on: an atom at zero, then a long plateau."""
+    model, x = _model({"Off -> On": 2, "On -> On + X": 6000}, Off=1), np.arange(6600)
+    on = _after_switch(2, 1, lambda s: stats.poisson.cdf(x, 6000 * (1 - s)))
+    return Case(model, "X", 1, np.exp(-2) + on)
+
+
+def ceiling() -> Case:
+    """A conversion that is nearly complete: an atom at the top, which leaps overshoot."""
+    model = _model({"A -> X": 8}, A=4000)
+    return Case(model, "X", 1, stats.binom.cdf(np.arange(4001), 4000, 1 - np.exp(-8)))
+
+
+def gaps() -> Case:
+    """Counts that come in tens."""
+    model = _model({"-> A": 5000, "A -> 10 X": 1})
+    return Case(model, "X", 1, stats.poisson.cdf(np.arange(22_000) // 10, 5000 * np.exp(-1)))
+
+
+def bursts() -> Case:
+    """Bursts of 40 that mature quickly: a comb in the exact law, which coarse leaps blur."""
+    model, size = _model({"-> 40 A": 100, "A -> X": 200}), 2**13
+    z = np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
+    ages = (np.arange(2000) + 0.5) / 2000 * 0.1  # an older burst has all matured
+    young = np.mean([(1 + (1 - np.exp(-200 * age)) * (z - 1)) ** 40 for age in ages], axis=0)
+    transform = np.exp(100 * (0.1 * young + 0.9 * z**40 - 1))
+    return Case(model, "X", 1, np.fft.irfft(transform, size).cumsum())
+
+
+def heavy_tail() -> Case:
+    """Growth that stops at a random time: a power law over four decades."""
+    model, x = _model({"G + X -> G + 2 X": 1, "G ->": 0.25}, G=1, X=1), np.arange(50_000)
+    stopped = _after_switch(0.25, 8, lambda s: stats.geom.cdf(x, np.exp(-s)))
+    return Case(model, "X", 8, stopped + np.exp(-2) * stats.geom.cdf(x, np.exp(-8)))
+
+
+def modes() -> Case:
+    """A cell that picks one of three fates: three separate modes."""
+    fates = {"A": (10, 1500), "B": (6, 4000), "C": (4, 8000)}
+    rates = {f"G -> {fate}": chance for fate, (chance, _) in fates.items()}
+    rates |= {f"{fate} -> {fate} + X": speed for fate, (_, speed) in fates.items()}
+    x = np.arange(8600)
+
+    def given(s: np.ndarray) -> np.ndarray:
+        return sum(p / 20 * stats.poisson.cdf(x, k * (1 - s)) for p, k in fates.values())
+
+    return Case(_model(rates, G=1), "X", 1, np.exp(-20) + _after_switch(20, 1, given))
+
+
+def spike() -> Case:
+    """A narrow mode with 2% of the mass, inside a wide and smooth one: a trap for smoothing."""
+    rates = {"G -> G + M": 30, "M -> M + X": 400, "G + R -> Q": 4, "R ->": 196, "Q -> Q + X": 6000}
+    # Q is rare, and takes over early. Given that it does so at s, X is a compound Poisson sum.
+    size = 2**14
+    z1 = np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size) - 1
+    z1[0] = 1e-12
+
+    def made(s: np.ndarray | float) -> np.ndarray:
+        integral = np.exp(400 * z1 * (1 - s)) * np.expm1(400 * z1 * s) / (400 * z1)
+        return np.exp(30 * (integral - s))
+
+    taken = _after_switch(200, 0.2, lambda s: made(s) * np.exp(6000 * z1 * (1 - s)))
+    transform = 0.02 * taken + 0.98 * made(1.0)
+    return Case(_model(rates, G=1, R=1), "X", 1, np.fft.irfft(transform, size).cumsum())
+
+
+def stiff() -> Case:
+    """A fast exchange that feeds a slow conversion."""
+    model = _model({"A -> B": 300, "B -> A": 200, "B -> X": 1}, A=40)
+    share = linalg.expm(np.array([[-300, 300, 0], [200, -201, 1], [0, 0, 0]]))[0, 2]
+    return Case(model, "X", 1, stats.binom.cdf(np.arange(41), 40, share))
+
+
+def bistable() -> Case:
+    """Schlögl's model in a fifth of the volume, started between its wells."""
+    model = _model({"-> A": 440, "A ->": 37.5, "2 A -> 3 A": 0.9, "3 A -> 2 A": 0.00625}, A=50)
+    a = np.arange(250.0)
+    up, down = 440 + 0.9 * a * (a - 1), 37.5 * a + 0.00625 * a * (a - 1) * (a - 2)
+    generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+    return Case(model, "A", 1, linalg.expm(generator)[50].cumsum())
+
+
+def dimerisation() -> Case:
+    """The paper's second model."""
+    (path,) = DATA.rglob("dimerisation_D_t1.csv")
+    return Case(mlcdf.models.dimerisation(), "D", 1, pd.read_csv(path, comment="#").cdf.to_numpy())
+
+
+def schlogl() -> Case:
+    """The paper's first model."""
+    (path,) = DATA.rglob("schlogl_A_t20.csv")
+    return Case(mlcdf.models.schlogl(), "A", 20, pd.read_csv(path, comment="#").cdf.to_numpy())
+
+
+HOSTILE = [poisson, atom, ceiling, gaps, bursts, heavy_tail, modes, spike, stiff, bistable]
+
+
+def generated(reactions: int) -> Model:
+    """Return a random network with a quarter as many species, each near 100 at equilibrium.
+
+    Every species is made and lost. The other reactions are conversions and bindings, in pairs
+    that balance each other.
+    """
+    rng, count = np.random.default_rng(reactions), reactions // 4
+    rates = [(f"-> S{i}", 100.0) for i in range(count)] + [(f"S{i} ->", 1.0) for i in range(count)]
+    for i in range(count):
+        j, k = rng.choice(np.delete(np.arange(count), i), 2, replace=False)
+        left, speed = f"S{i} + S{k}" if i % 2 else f"S{i}", round(rng.uniform(0.5, 2), 3)
+        rates += [(f"{left} -> S{j}", speed / 100 if i % 2 else speed), (f"S{j} -> {left}", speed)]
+    initial = {f"S{i}": 100 for i in range(count)}
+    return Model([Reaction(text, rate=rate) for text, rate in rates], initial=initial)

@@ -1,0 +1,131 @@
+"""Our multi-level estimator of a CDF: mapped levels, smoothing where it is safe, and a band."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlcdf.estimators import maps
+from mlcdf.estimators.band import Fit, indicator_fit, unseen
+from mlcdf.estimators.smoothing import Smoother
+from mlcdf.multilevel.hierarchy import Hierarchy
+from mlcdf.multilevel.ladder import Ladder
+from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.sampler import Sampler
+from mlcdf.simulators.batch import LeapError
+
+#: For planning only: the half-width of a 95% band, in standard errors.
+_SPREAD = 2.7
+
+
+def _pilot_variances(pairs: Counts) -> tuple[float, float]:
+    """Guess the largest variance of an indicator, alone and in a mapped correction."""
+    gaps = maps.rank_gaps(pairs, maps.fit(pairs))
+    seen, alone = np.unique(pairs.fine), Counts(pairs.values[:1], pairs.weights)
+    if len(seen) > 0.6 * pairs.n and np.diff(seen).min() == 1:  # it may well be smooth
+        gaps = np.minimum(gaps, 10 * gaps**2)
+    return max(alone.indicators(seen)[1].max(), 0.05), min(1.3 * gaps.mean(), 0.5) + 0.05 / pairs.n
+
+
+class MappedEstimator:
+    """Runs a pilot when made. `work` is then the counted work that it expects to need."""
+
+    def __init__(self, sampler: Sampler, tol: float, risk: float, pairs: int) -> None:
+        self.sampler, self.tol, self.risk = sampler, tol, risk
+        self.ladder = Ladder(sampler, _pilot_variances, pairs, patience=1)
+        # How the width of a band grows with its confidence.
+        self._scale = math.sqrt(math.log(2 / risk) / math.log(2 / 0.05))
+        self.hierarchy: Hierarchy | None = None
+        self.work = self._plan()
+
+    def _plan(self) -> float:
+        if not self.ladder.rungs:
+            return math.inf
+        self.choice = self.ladder.best()
+        costs, none = self.choice.costs, np.zeros(len(self.choice.costs))
+        target = 0.9 * self.tol / (_SPREAD * self._scale)
+        self._first = self._sizes(self.choice.variances, costs, none, target)
+        return float(self._first @ costs)
+
+    def run(self, rival: float) -> Fit | None:
+        """Sample until the band is within `tol`, or time runs out.
+
+        Returns None as soon as the work that remains looks larger than `rival`.
+        """
+        series = 0
+        while self.work < rival:
+            try:
+                return self._sample(series, rival)
+            except LeapError:  # a rare path that the pilot did not meet: start on a finer step
+                tau0 = self.choice.levels.tau0
+                self.ladder.rungs = [rung for rung in self.ladder.rungs if rung.tau < tau0 / 2]
+                self.work, series = self._plan(), series + 1
+        return None
+
+    def _sample(self, series: int, rival: float) -> Fit | None:
+        hierarchy = self.hierarchy = Hierarchy(self.sampler, self.choice.levels, series)
+        chain = maps.chain(self.choice.rungs)
+        self.sampler.expect(self.work, self.tol)
+        # The base comes nearly whole, since its samples decide how much smoothing is safe.
+        sizes = np.maximum(self._first * np.r_[0.75, [0.4] * (len(chain) - 1)], 2 / self.tol + 100)
+        while True:
+            hierarchy.extend(sizes)
+            sizes, costs = hierarchy.sizes, hierarchy.costs
+            if sizes.min() < 2:
+                return None
+            # The moment of a timeout depends on the samples, so the band must allow for that.
+            fit = self._fit(hierarchy, chain, self.risk / (50 if self.sampler.timed_out else 1))
+            if fit.error <= self.tol or self.sampler.timed_out:
+                return fit
+            deviation = math.sqrt((fit.variances / sizes + unseen(sizes, self.risk)).sum())
+            target = deviation * (0.985 * self.tol - fit.bias) / fit.noise
+            needed = self._sizes(fit.variances, costs, sizes, target)
+            if (needed - sizes) @ costs > rival:
+                return None
+            self.sampler.report(self.tol * math.sqrt(needed @ costs / (sizes @ costs)), self.tol)
+            sizes = np.minimum(needed, 4 * sizes)
+
+    def _fit(self, hierarchy: Hierarchy, chain: Sequence[maps.Map], risk: float) -> Fit:
+        """Return the estimate, smoothed by the width that promises the least further work."""
+        raw, sizes, costs = hierarchy.counts, hierarchy.sizes, hierarchy.costs
+        mapped = [_through(level, chain[i], chain[i - 1]) for i, level in enumerate(raw)]
+
+        def outlook(option: tuple[float, float, np.ndarray]) -> float:
+            _, bias, variances = option
+            target = (self.tol - bias) / (_SPREAD * self._scale)
+            return float(self._sizes(variances, costs, 0 * sizes, target) @ costs)
+
+        smoother = Smoother(raw, mapped, chain[0])
+        option = min(smoother.options(0.35 * self.tol), key=outlook, default=None)
+        if option and (fit := smoother.fit(*option, risk)):
+            return fit
+        if not any((level.values % 1).any() or level.values.min() < 0 for level in raw):
+            snap = maps.lattice(raw[-1])
+            *leaps, exact = (Counts(snap(level.values), level.weights) for level in mapped)
+            mapped = [*leaps, Counts(np.array([raw[-1].fine, exact.values[1]]), exact.weights)]
+        return indicator_fit(mapped, risk)
+
+    def _sizes(
+        self, variances: np.ndarray, costs: np.ndarray, have: np.ndarray, deviation: float
+    ) -> np.ndarray:
+        """Return the cheapest sizes, from `have` up, that bring the standard error to `deviation`.
+
+        For each price of variance, a level's best size follows from its variance or from the
+        allowance for unseen pairs, whichever asks for more. Bisect on the price.
+        """
+        rare, low, high = 2 * unseen(np.ones(1), self.risk), 0.0, 80.0
+        for _ in range(18):
+            price = math.exp(middle := (low + high) / 2) / costs
+            sizes = np.maximum(np.maximum(np.sqrt(price * variances), np.cbrt(price * rare)), have)
+            if (variances / sizes + unseen(sizes, self.risk)).sum() > deviation**2:
+                low = middle
+            else:
+                high = middle
+        return np.ceil(sizes)
+
+
+def _through(level: Counts, fine: maps.Map, coarse: maps.Map) -> Counts:
+    values = [carry(row) for carry, row in zip((fine, coarse), level.values, strict=False)]
+    return Counts(np.array(values), level.weights)

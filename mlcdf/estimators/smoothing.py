@@ -1,0 +1,127 @@
+"""Smoothed indicators: far less variance in the corrections, for a bias that must be paid for.
+
+Where two paths differ by d, a smooth step of width h differs by about d / h, while a sharp one
+differs by 1 or not at all. Smoothing is allowed only on this evidence:
+
+- The base level has by far the most samples. What smoothing does to its CDF, noise included, is
+  charged as the bias.
+- The base level must be close enough to the exact paths to show the law's detail on that scale.
+- No finer level, exact paths included, may show a lump or a gap that smoothing would remove.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mlcdf.estimators.band import Fit, half_width, scatter
+from mlcdf.estimators.maps import Map
+from mlcdf.sampling.counts import Counts
+
+_NODES, _POINTS = 256, 64
+_MAX_SPAN = 2**21
+
+
+def _step(offsets: np.ndarray, width: float) -> np.ndarray:
+    """Return the fourth-order Gaussian step, with offsets and width in units of the nodes.
+
+    The small extra term undoes the spread that comes of sharing a sample between two nodes.
+    """
+    from scipy.special import ndtr
+
+    u = offsets / width
+    return ndtr(u) + (1 + 1 / (6 * width**2)) * u * np.exp(-u * u / 2) / math.sqrt(8 * math.pi)
+
+
+class Smoother:
+    """The levels' samples on an even grid of nodes, ready to be smoothed by any width."""
+
+    def __init__(self, raw: Sequence[Counts], mapped: Sequence[Counts], base_map: Map) -> None:
+        self._raw, self._base_map = raw, base_map
+        self.sizes = np.array([level.n for level in mapped])
+        deviations = [math.sqrt(level.moments(lambda x: x)[1]) for level in mapped]
+        self._narrowest, self._widest = math.hypot(*deviations[1:]), deviations[0] / 2
+        self._low = max(math.floor(mapped[0].fine.min() - self._widest), 0)
+        self._high = math.ceil(mapped[0].fine.max() + self._widest) + 1
+        self._spacing = (self._high - self._low + 1) / (_NODES - 1)
+        self._nodes = self._low - 0.5 + self._spacing * np.arange(_NODES)
+        self._narrowest = max(self._narrowest, 2.5 * self._spacing, 2.0)
+        counts = all(level.values.min() >= 0 and not (level.values % 1).any() for level in raw)
+        if not counts or max(self._high - self._low, np.ptp(raw[0].fine)) > _MAX_SPAN:
+            self._widest = 0.0
+        usable = self._narrowest <= self._widest
+        self._moments = [self._share(level) for level in mapped if usable]
+
+    def _share(self, level: Counts) -> tuple[np.ndarray, np.ndarray]:
+        """Share each output between its two nodes. Return one sample's mean and covariance."""
+        position = ((level.values - self._nodes[0]) / self._spacing).clip(0, _NODES - 1.000001)
+        left, part = position.astype(np.int64), position % 1
+        signs = np.array([1.0, -1.0])[: len(left), None]
+        values = np.vstack([signs * (1 - part), signs * part])
+        return scatter(np.vstack([left, left + 1]), values, level.weights, _NODES)
+
+    def _kernel(self, width: float) -> np.ndarray:
+        """Return the matrix from mass on the nodes to the smoothed CDF at the nodes."""
+        table = _step(np.arange(_NODES - 1, -_NODES, -1.0), width / self._spacing)
+        return np.lib.stride_tricks.sliding_window_view(table, _NODES)[::-1].copy()
+
+    def _curve(self, width: float, mass: np.ndarray, x: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import CubicSpline
+
+        spline = CubicSpline(self._nodes, self._kernel(width) @ mass)
+        return spline(x.clip(self._nodes[0], self._nodes[-1]))
+
+    def options(self, limit: float) -> Iterator[tuple[float, float, np.ndarray]]:
+        """Yield each allowed width with its bias, if below `limit`, and the levels' variances."""
+        width = self._narrowest
+        if width > self._widest:
+            return
+        # A count stands for the unit interval around it, which the map carries with it.
+        base = self._raw[0]
+        edges = np.union1d(base.fine - 0.5, base.fine + 0.5)
+        sharp, edges = base.indicators(edges)[0], self._base_map(edges)
+        while width <= self._widest:
+            bias = float(np.abs(sharp - self._curve(width, self._moments[0][0], edges)).max())
+            if bias > limit:
+                return
+            rows = self._kernel(width)[:: _NODES // _POINTS]
+            variances = [((rows @ square) * rows).sum(axis=1).max() for _, square in self._moments]
+            yield width, bias, np.maximum(variances, 0)
+            width *= 1.3
+
+    def fit(self, width: float, bias: float, variances: np.ndarray, risk: float) -> Fit | None:
+        """Return the smoothed estimate, or None if a finer level speaks against it."""
+        if any(_lumpy(level, width) for level in self._raw[1:]):
+            return None
+        means, squares = zip(*self._moments, strict=True)
+        rows = self._kernel(width)[::2]
+        covariance = rows @ np.tensordot(1 / self.sizes, squares, 1) @ rows.T
+        noise = half_width(covariance, self.sizes, risk, np.zeros(len(rows)))
+        support = np.arange(self._low, self._high + 1.0)
+        cdf = self._curve(width, np.sum(means, axis=0), support + 0.5)
+        return Fit(support, cdf, variances, noise, bias, width)
+
+
+def _lumpy(level: Counts, width: float) -> bool:
+    """Say whether some short run of counts holds far more or fewer fine paths than those nearby.
+
+    The test is the Poisson likelihood ratio, on runs of 1, 2, 4, ... counts, against the mean
+    over a window of the smoothing width.
+    """
+    from scipy.ndimage import uniform_filter1d
+    from scipy.special import kl_div
+
+    if np.ptp(level.fine) > 2 * _MAX_SPAN:
+        return True
+    places = (level.fine - level.fine.min()).astype(np.int64) + 2 * round(width)
+    seen = np.bincount(places, level.weights, places.max() + 2 * round(width))
+    window = round(width) | 1
+    usual = np.maximum(uniform_filter1d(seen, window), 1 / window)
+    threshold = math.log(len(seen)) + 6
+    for _ in range(max(int(math.log2(width)) - 1, 1)):
+        if kl_div(seen, usual).max() > threshold:
+            return True
+        seen, usual = (np.add.reduceat(a, np.arange(0, len(a), 2)) for a in (seen, usual))
+    return False
