@@ -324,6 +324,7 @@ REFUSED = {
     "Unknown id 'kk'.*'k'": sbml("kk"),
     "'spare' is used but has no value": sbml("spare"),
     "'k' is missing or used twice": sbml().replace('id="half"', 'id="k"'),
+    "conversion factor.*spare has no value": sbml(model='conversionFactor="spare"'),
     "no kinetic law": "J: X => ; ; X = 1",
     "no reactions": "k = 1",
     r"1\.5 molecules of 'Y'": sbml(reference='stoichiometry="1.5">'),

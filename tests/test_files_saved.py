@@ -15,7 +15,8 @@ pytest.importorskip("antimony")
 
 DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 LAW = "<apply><times/><cn>2</cn><ci>X</ci></apply>"
-SBML = f"""{DECLARATION}<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4">
+SBML = f"""{DECLARATION}<sbml xmlns="http://www.sbml.org/sbml/level2/version4"
+  level="2" version="4">
 <model name="Schlögl">
   <notes><body xmlns="http://www.w3.org/1999/xhtml"><p>Decay &amp; no more</p></body></notes>
   <listOfCompartments><compartment id="c" size="1"/></listOfCompartments>
@@ -83,7 +84,7 @@ DAMAGED = [
     ("archive", gzip.compress(SBML.encode())),
     ("binary", bytes(range(1, 256)) + bytes(range(256))),
     ("root <COPASI>", "<COPASI/>"),
-    ("line 6", "\n" + SBML.replace("</listOfCompartments>", "</listOf>")),
+    ("line 7", "\n" + SBML.replace("</listOfCompartments>", "</listOf>")),
     ("neither SBML nor", '{"error": 404}'),
     ("entities", with_entity('"2"')),
     ("entities", with_entity('SYSTEM "two.txt"')),

@@ -129,6 +129,8 @@ def changes_until(law, end):
         ("floor(time / k)", [(0, 0), (2, 1), (4, 2)]),
         ("mod(time, 3) < 1", [(0, 1), (1, 0), (3, 1), (4, 0)]),
         ("abs(time - 2) < 1", [(0, 0), (1, 1), (3, 0)]),
+        ("min(time, 3, 4 - time) > 1", [(0, 0), (1, 1), (3, 0)]),
+        ("ceil((time + 8) / 4)", [(0, 2), (0, 3), (4, 4)]),
         ("time == 2", [(0, 0), (2, 1), (2, 0)]),
         ("time + 12 > 12", [(0, 1)]),
         ("time + 1e6 > 1e6 + 1", [(0, 0), (1, 1)]),
@@ -143,6 +145,11 @@ def test_alarms_ring_at_every_change(law, expected):
 def test_a_rate_that_varies_smoothly_is_refused(law):
     with pytest.raises(ModelError, match=r"'make'.*time"):
         Model([Reaction("-> X", propensity=law, name="make")], rules={"r": "1 + time"})
+
+
+def test_nested_kinks_in_time_are_refused_before_they_explode():
+    with pytest.raises(ModelError, match="limit"):
+        Model([Reaction("-> X", propensity="abs(" * 30 + "time" + " - 1)" * 30 + " > 1")])
 
 
 @pytest.mark.parametrize("text", ["A+A->B", "2A -> B", "2*A => B", "2 A → B"])

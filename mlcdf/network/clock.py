@@ -81,7 +81,11 @@ def _line(expr: Expr, found: list[Expr], owner: str) -> tuple[Expr, Expr]:
         return expr, _ZERO
     if op in ("floor", "ceil"):
         below = apply("floor", args[0])
-        found += [(edge - starts[0]) / slopes[0] for edge in (below, below + 1)]
+        edges = [(edge - starts[0]) / slopes[0] for edge in (below, below + 1)]
+        found += edges
+        if starts[0].names() or starts[0].timed or starts[0].evaluate({}) != 0:
+            # An offset can round the first reading back over the edge, so look once more.
+            found += [edge + apply("abs", starts[0] / slopes[0]) * _INSTANT for edge in edges]
         return expr, _ZERO
     if op in ("+", "neg"):
         return apply(op, *starts), apply(op, *slopes)
@@ -91,6 +95,15 @@ def _line(expr: Expr, found: list[Expr], owner: str) -> tuple[Expr, Expr]:
     if op == "if" and 0 not in moving:
         return apply(op, args[0], *starts[1:]), apply(op, args[0], *slopes[1:])
     if op in ("abs", "min", "max"):
-        a, b = args[0], -args[0] if op == "abs" else apply(op, *args[1:])
-        return _line(apply("if", apply("<" if op == "min" else ">", a, b), a, b), found, owner)
+        if op == "abs":
+            op, args, lines = "max", (args[0], -args[0]), [lines[0], (-starts[0], -slopes[0])]
+        start, slope = lines[0]
+        for i, (other_start, other_slope) in enumerate(lines[1:], 1):
+            found.append((other_start - start) / (slope - other_slope))
+            keep = apply("<" if op == "min" else ">", apply(op, *args[:i]), args[i])
+            start, slope = (
+                apply("if", keep, start, other_start),
+                apply("if", keep, slope, other_slope),
+            )
+        return start, slope
     raise _smooth(expr, owner)

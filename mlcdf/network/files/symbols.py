@@ -216,6 +216,8 @@ class Symbols:
         value = self.at_start(expr, owner)
         if self.varies(expr):
             raise ModelError(f"In {owner}, {expr} can change during a path. Make it a constant.")
+        if math.isnan(value):
+            raise ModelError(f"In {owner}, {expr} has no value. Give it one.")
         self.frozen.update(self._sources(expr))
         return value
 
