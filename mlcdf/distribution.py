@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 #: The kind and the format version of the files that `Distribution.save` writes.
 FORMAT = ("result", 1)
 
-_LEVEL_COLUMNS = "level step samples mean variance kurtosis cost cpu_seconds negative"
+_LEVEL_COLUMNS = "level step samples mean variance kurtosis cost negative"
 
 #: How far from a proper CDF rounding may take the values that are given.
 _ROUNDING = 1e-6
@@ -58,8 +58,8 @@ class Distribution:
     cpu_seconds : float
     levels : DataFrame
         A row for each level that was sampled: its `step`, number of `samples`, their `mean`,
-        `variance` and `kurtosis`, the counted `cost` of one, its `cpu_seconds`, and the share of
-        leap paths that went `negative`.
+        `variance` and `kurtosis`, the counted `cost` of one, and the share of leap paths that
+        went `negative`.
     settings, details, versions : dict
         The call's arguments, whatever else the method found, and the software that ran it.
     """

@@ -106,7 +106,7 @@ def solve(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
             # What the rounding of the moments could explain is no mismatch. This also ends the
             # search for a law with so few atoms that its multipliers are infinite.
             mismatch[np.abs(mismatch) < _ROUNDING * np.abs(powers) @ np.abs(wanted)] = 0
-            if np.abs(mismatch).max() < _TOLERANCE:
+            if np.abs(mismatch).max(initial=0) < _TOLERANCE:
                 break
             direction, slope = mismatch @ basis, mismatch @ mismatch
             length, log_sum = _line_search(log_p, direction, slope, dual)
