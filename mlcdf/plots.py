@@ -59,10 +59,17 @@ def cdf(
     **style
         Passed to Matplotlib's ``plot``.
     """
-    x, values = _in_view(*steps(law))
+    support, everywhere = steps(law)
+    x, values = _in_view(support, everywhere)
     ax = _axes(ax, _quantity(law), "Cumulative probability")
     banded = band and isinstance(law, Distribution) and law.error > 0
     colour = _line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
+    # The limits of the axes follow the bulk of the law, but the line goes on for a wider view.
+    reach = x[-1] - x[0]
+    ax.lines[-1].set_data(
+        np.r_[support[0] - reach, support, support[-1] + reach],
+        np.r_[0, everywhere, everywhere[-1]],
+    )
     if banded:
         name = f"Band, ±{law.error:.2g}" if label is None else None
         low, high = law.cdf_interval(x)
@@ -211,7 +218,7 @@ def paths(
             name, alpha = f"Central {100 * share:g}%", 0.35 * i / len(shares)
             ax.fill_between(times, low, high, color=colour, alpha=alpha, lw=0, label=name)
     for i, path in enumerate(shown.T):
-        ax.step(times, path, where="post", color="0.25", lw=0.6, label=None if i else "Paths")
+        ax.plot(times, path, color="0.25", lw=0.6, label=None if i else "Paths")
     return _legend(ax)
 
 
@@ -219,13 +226,14 @@ def pair(frame: pd.DataFrame, species: str, ax: Axes | None = None, *, path: int
     """Draw both members of the pair numbered `path` in what `mlcdf.simulate_pair` returned."""
     if "fine" not in frame or "coarse" not in frame:
         raise ValueError("frame must have 'fine' and 'coarse' columns, as simulate_pair gives.")
-    members = {member: _by_time(frame[member], species) for member in ("fine", "coarse")}
+    lines = {"fine": "-", "coarse": "--"}
+    members = {member: _by_time(frame[member], species) for member in lines}
     count = members["fine"][1].shape[1]
     if checks.whole("path", path, 0) >= count:
         raise ValueError(f"path must be below {count}, the number of pairs, not {path}.")
     ax = _axes(ax, "Time", species)
     for member, (times, counts) in members.items():
-        _line(ax, times, counts[:, int(path)], member.capitalize(), {"drawstyle": "steps-post"})
+        _line(ax, times, counts[:, int(path)], member.capitalize(), {"ls": lines[member]})
     return _legend(ax)
 
 
