@@ -1,0 +1,76 @@
+# Each target creates the environment that it needs. `make help` lists them.
+
+PYTHON ?= python3
+BIN := .venv/bin
+ENV := .venv/installed
+PEERS := .venv-peers/installed
+
+NOTEBOOKS := $(sort $(wildcard notebooks/*.ipynb))
+SOURCES := $(shell find mlcdf -name '*.py') $(wildcard notebooks/*.py) \
+	data/schlogl_A_t20.csv data/dimerisation_D_t1.csv
+
+# A notebook is done when its executed copy is under $(DONE). Git keeps none of those, so a fresh
+# clone runs them all, and an interrupted run goes on from the first that is missing.
+SETTINGS := $(if $(filter-out 0,$(QUICK)),quick,paper)
+DONE := build/$(SETTINGS)/notebooks
+EXECUTED := $(NOTEBOOKS:notebooks/%=$(DONE)/%)
+executed = $(foreach number,$(1),$(filter $(DONE)/$(number)_%,$(EXECUTED)))
+
+.PHONY: help env lab figures test bench calibration
+.DELETE_ON_ERROR:
+# The notebooks use every core, and time themselves.
+.NOTPARALLEL:
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
+
+env: $(ENV) ## Create .venv, with the package and all its extras
+
+lab: $(ENV) ## Open the notebooks in JupyterLab
+	$(BIN)/jupyter lab --ip=127.0.0.1 notebooks/00_index.ipynb --ServerApp.root_dir=.
+
+figures: $(EXECUTED) ## Run the notebooks into figures/ and data/ (QUICK=1: looser, into build/quick/)
+
+test: $(ENV) ## Run ruff, mypy, pytest and nbval
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/mypy $(wildcard notebooks/*.py)
+	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest --nbval-lax --nbval-current-env $(NOTEBOOKS)
+
+bench: $(ENV) $(PEERS) ## Time the simulators beside other packages
+	$(BIN)/python -m benchmarks
+
+calibration: $(ENV) ## Count how often `estimate` is within its tolerance
+	$(BIN)/python -m benchmarks.calibration
+
+$(ENV): pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -e ".[files,cluster,notebooks,test]"
+	touch $@
+
+$(PEERS): benchmarks/peers.txt
+	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install -r $<
+	touch $@
+
+$(DONE)/%.ipynb: notebooks/%.ipynb $(SOURCES) | $(ENV)
+	$(BIN)/python notebooks/execute.py $(SETTINGS) $< $@
+
+# These notebooks read tables that others write.
+$(call executed,03 04 05 06 07): $(call executed,02)
+$(call executed,05): $(call executed,04)
+$(call executed,07): $(call executed,06)
+$(call executed,08): $(call executed,03 04 06)
+
+# The figures and tables that each notebook wrote: if one is lost, its notebook runs again.
+-include $(wildcard $(DONE)/*.d)
+
+ifeq ($(SETTINGS),paper)
+figures: figures/versions.txt
+endif
+
+figures/versions.txt: $(EXECUTED)
+	$(BIN)/python -c "import platform; print('# Python', platform.python_version())" > $@
+	$(BIN)/python -m pip list --format=freeze --exclude mlcdf --disable-pip-version-check >> $@
