@@ -159,3 +159,29 @@ def generated(reactions: int) -> Model:
         rates += [(f"{left} -> S{j}", speed / 100 if i % 2 else speed), (f"S{j} -> {left}", speed)]
     initial = {f"S{i}": 100 for i in range(count)}
     return Model([Reaction(text, rate=rate) for text, rate in rates], initial=initial)
+
+
+def vilar() -> Model:
+    """Return the oscillator of Vilar, Kueh, Barkai and Leibler (2002), as in BioModels 35."""
+    rates: dict[str, float] = {"A + R -> C": 2, "A ->": 1, "C -> R": 1, "R ->": 0.2}
+    for g, off, basal, active, decay, made in [
+        ("A", 50, 50, 500, 10, 50),
+        ("R", 100, 0.01, 50, 0.5, 5),
+    ]:
+        rates |= {f"A + D{g} -> D{g}p": 1, f"D{g}p -> A + D{g}": off, f"M{g} ->": decay}
+        rates |= {f"D{g} -> D{g} + M{g}": basal, f"D{g}p -> D{g}p + M{g}": active}
+        rates[f"M{g} -> M{g} + {g}"] = made
+    return _model(rates, DA=1, DR=1)
+
+
+def repressilator() -> Model:
+    """Return the oscillator of Elowitz and Leibler (2000), as in BioModels 12."""
+    decay, reactions = np.log(2) / 2, []
+    for gene, repressor in ["XZ", "YX", "ZY"]:
+        reactions += [
+            Reaction(f"-> {gene}", propensity=f"0.03 + 29.97 * K^n / (K^n + P{repressor}^n)"),
+            Reaction(f"{gene} ->", rate=decay),
+            Reaction(f"{gene} -> {gene} + P{gene}", rate=20 * decay),
+            Reaction(f"P{gene} ->", rate=decay / 5),
+        ]
+    return Model(reactions, initial={"Y": 20}, parameters={"K": 40, "n": 2})

@@ -9,6 +9,12 @@ from llvmlite import binding
 from mlcdf.distribution import software_versions
 
 ROOT = Path(__file__).parents[1]
+_FOLDER = ROOT / "data" / "benchmarks"
+
+
+def read(name: str) -> pd.DataFrame:
+    """Return a table that was saved."""
+    return pd.read_csv(_FOLDER / f"{name}.csv", comment="#")
 
 
 def has_avx512() -> bool:
@@ -22,7 +28,7 @@ def save(name: str, table: pd.DataFrame, **notes: object) -> None:
     header = "".join(
         f"# {k}: {v}\n" for k, v in {"cpu": cpu, **software_versions(), **notes}.items()
     )
-    path = ROOT / "data" / "benchmarks" / f"{name}.csv"
+    path = _FOLDER / f"{name}.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
     text = table.to_csv(index=False, float_format="%.4g", lineterminator="\n")
     path.write_text(header + text, encoding="utf-8")

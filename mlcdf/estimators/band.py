@@ -8,16 +8,17 @@ a grid. This is the Gaussian multiplier bootstrap, at a cost that does not grow 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations_with_replacement
 from statistics import NormalDist
 
 import numpy as np
 
 from mlcdf.sampling.counts import Counts
 
-_GRID, _DRAWS = 160, 3000
+_GRID, _DRAWS, _CHUNK = 160, 3000, 8192
 
 #: The share of the allowed risk that the band spends. The rest covers the normal approximation.
 _SAFETY = 0.75
@@ -103,18 +104,32 @@ def indicator_fit(levels: Sequence[Counts], risk: float) -> Fit:
 
 def _covariance(level: Counts, grid: np.ndarray) -> np.ndarray:
     """Return the covariance of one sample's 1{fine <= x} - 1{coarse <= x}, over a grid."""
-    places = np.searchsorted(grid, level.values)
-    signs = np.array([1.0, -1.0])[: len(places), None]
-    cells = scatter(places, signs, level.weights, len(grid) + 1)[1]
-    return cells.cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
+
+    def shares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cells = np.searchsorted(grid, values)[:, None]
+        return cells, np.ones(cells.shape)
+
+    return scatter(level, shares, len(grid) + 1)[1].cumsum(axis=0).cumsum(axis=1)[:-1, :-1]
 
 
 def scatter(
-    places: np.ndarray, values: np.ndarray, weights: np.ndarray, size: int
+    level: Counts, shares: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and covariance of sparse vectors, each a column of `places` and `values`."""
-    weighted = values * (weights / weights.sum())
-    mean = np.bincount(places.ravel(), weighted.ravel(), size)
-    pairs, products = places[:, None] * size + places, weighted[:, None] * values
-    square = np.bincount(pairs.ravel(), products.ravel(), size * size).reshape(size, size)
-    return mean, square - np.outer(mean, mean)
+    """Return the mean and the covariance of a vector: the fine path's mass less the coarse one's.
+
+    `shares` takes values of shape (members, n), and says into which of `size` places each puts
+    its mass, and how much, as two arrays of shape (members, places of a value, n).
+    """
+    mean, half = np.zeros(size), np.zeros(size * size)
+    for start in range(0, len(level.weights), _CHUNK):  # a piece at a time stays in the cache
+        piece = slice(start, start + _CHUNK)
+        places, masses = shares(level.values[:, piece])
+        masses[1:] *= -1
+        places, masses = np.concatenate(places), np.concatenate(masses)
+        weighted = masses * level.weights[piece]
+        mean += np.bincount(places.ravel(), weighted.ravel(), size)
+        for i, j in combinations_with_replacement(range(len(places)), 2):
+            products = weighted[i] * masses[j]
+            np.add.at(half, places[i] * size + places[j], products / 2 if i == j else products)
+    mean, square = mean / level.n, half.reshape(size, size) / level.n
+    return mean, square + square.T - np.outer(mean, mean)

@@ -105,7 +105,7 @@ class _Methods:
     def __init__(self, sampler: Sampler, tol: float, risk: float) -> None:
         self.sampler, self.tol, self.risk = sampler, tol, risk
         self.paths = dkw.paths_needed(tol, risk)
-        self.pilot_pairs = int(np.clip(self.paths // 64, 48, 256))
+        self.pilot_pairs = int(np.clip(1.2 * self.paths**0.5, 48, 4096))
 
     @cached_property
     def ssa_work(self) -> float:
@@ -131,8 +131,6 @@ class _Methods:
         if result := self._project(min(4 * pilot, self.ssa_work) + _TRIFLE, exact):
             return result
         promising = self.ssa_work > max(6 * pilot, 2 * _TRIFLE)
-        if promising:
-            self.sampler.expect(self.ssa_work / 30, self.tol)  # it will hardly be less
         least = min(self.ssa_work, self.mapped.work) if promising else self.ssa_work
         if result := self._project(least, f"sampling would take {_seconds(least)}"):
             return result

@@ -34,7 +34,11 @@ class MappedEstimator:
 
     def __init__(self, sampler: Sampler, tol: float, risk: float, pairs: int) -> None:
         self.sampler, self.tol, self.risk = sampler, tol, risk
-        self.ladder = Ladder(sampler, _pilot_variances, pairs, patience=1)
+        sampler.expect(4 / tol * sampler.scout().work, tol)  # the least that the exact level takes
+        # The pilot of an earlier call leads to the same levels, whose samples can be reused.
+        if 8 * sampler.notes.get("pilot", 0) < pairs:
+            sampler.notes["pilot"] = pairs
+        self.ladder = Ladder(sampler, _pilot_variances, sampler.notes["pilot"], patience=1)
         # How the width of a band grows with its confidence.
         self._scale = math.sqrt(math.log(2 / risk) / math.log(2 / 0.05))
         self.hierarchy: Hierarchy | None = None
@@ -45,7 +49,7 @@ class MappedEstimator:
             return math.inf
         self.choice = self.ladder.best()
         costs, none = self.choice.costs, np.zeros(len(self.choice.costs))
-        target = 0.9 * self.tol / (_SPREAD * self._scale)
+        target = 0.95 * self.tol / (_SPREAD * self._scale)
         self._first = self._sizes(self.choice.variances, costs, none, target)
         return float(self._first @ costs)
 
@@ -69,7 +73,7 @@ class MappedEstimator:
         chain = maps.chain(self.choice.rungs)
         self.sampler.expect(self.work, self.tol)
         # The base comes nearly whole, since its samples decide how much smoothing is safe.
-        sizes = np.maximum(self._first * np.r_[0.75, [0.4] * (len(chain) - 1)], 2 / self.tol + 100)
+        sizes = np.maximum(self._first * np.r_[0.7, [0.5] * (len(chain) - 1)], 2 / self.tol + 100)
         while True:
             hierarchy.extend(sizes)
             sizes, costs = hierarchy.sizes, hierarchy.costs
@@ -85,7 +89,9 @@ class MappedEstimator:
             if (needed - sizes) @ costs > rival:
                 return None
             self.sampler.report(self.tol * math.sqrt(needed @ costs / (sizes @ costs)), self.tol)
-            sizes = np.minimum(needed, 4 * sizes)
+            if needed @ costs > 1.4 * sizes @ costs:  # the variances firm up on the way
+                needed = np.maximum(0.85 * needed, sizes)
+            sizes = np.minimum(np.ceil(needed), 4 * sizes)
 
     def _fit(self, hierarchy: Hierarchy, chain: Sequence[maps.Map], risk: float) -> Fit:
         """Return the estimate, smoothed by the width that promises the least further work."""
@@ -101,7 +107,7 @@ class MappedEstimator:
         option = min(smoother.options(0.35 * self.tol), key=outlook, default=None)
         if option and (fit := smoother.fit(*option, risk)):
             return fit
-        if not any((level.values % 1).any() or level.values.min() < 0 for level in raw):
+        if all(level.are_counts for level in raw):
             snap = maps.lattice(raw[-1])
             *leaps, exact = (Counts(snap(level.values), level.weights) for level in mapped)
             mapped = [*leaps, Counts(np.array([raw[-1].fine, exact.values[1]]), exact.weights)]
@@ -123,9 +129,14 @@ class MappedEstimator:
                 low = middle
             else:
                 high = middle
-        return np.ceil(sizes)
+        return np.ceil(sizes * 1.001)
 
 
 def _through(level: Counts, fine: maps.Map, coarse: maps.Map) -> Counts:
-    values = [carry(row) for carry, row in zip((fine, coarse), level.values, strict=False)]
+    values = []
+    for carry, row in zip((fine, coarse), level.values, strict=False):
+        if level.are_counts and row.max() < len(row):  # a table of all counts is quicker
+            values.append(carry(np.arange(row.max() + 1))[row.astype(np.intp)])
+        else:
+            values.append(carry(row))
     return Counts(np.array(values), level.weights)

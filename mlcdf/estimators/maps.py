@@ -43,7 +43,7 @@ def fit(pairs: Counts, reach: float = 1.0) -> Map:
     """
     from scipy.interpolate import PchipInterpolator
 
-    if pairs.values.min() < 0 or (pairs.values % 1).any():  # a rule's values, and not counts
+    if not pairs.are_counts:
         return _identity
     ordered = np.sort(np.repeat(pairs.values, pairs.weights, axis=1))
     blocks = np.array_split(ordered, min(_KNOTS, pairs.n), axis=1)

@@ -3,8 +3,8 @@
 Where two paths differ by d, a smooth step of width h differs by about d / h, while a sharp one
 differs by 1 or not at all. Smoothing is allowed only on this evidence:
 
-- The base level has by far the most samples. What smoothing does to its CDF, noise included, is
-  charged as the bias.
+- The base level has by far the most samples. What smoothing does to its CDF is charged as the
+  bias.
 - The base level must be close enough to the exact paths to show the law's detail on that scale.
 - No finer level, exact paths included, may show a lump or a gap that smoothing would remove.
 """
@@ -22,6 +22,13 @@ from mlcdf.sampling.counts import Counts
 
 _NODES, _POINTS = 256, 64
 _MAX_SPAN = 2**21
+
+#: The integral of the squared difference between the sharp step and the smooth one of width 1.
+_ROUGHNESS = 0.152
+
+#: Standard errors of the base level's own noise that are not charged as bias. The largest noise
+#: over x is about 3.3 of them, so even a perfectly smooth law pays for the rest.
+_ALLOWANCE = 1.5
 
 
 def _step(offsets: np.ndarray, width: float) -> np.ndarray:
@@ -48,7 +55,7 @@ class Smoother:
         self._spacing = (self._high - self._low + 1) / (_NODES - 1)
         self._nodes = self._low - 0.5 + self._spacing * np.arange(_NODES)
         self._narrowest = max(self._narrowest, 2.5 * self._spacing, 2.0)
-        counts = all(level.values.min() >= 0 and not (level.values % 1).any() for level in raw)
+        counts = all(level.are_counts for level in raw)
         if not counts or max(self._high - self._low, np.ptp(raw[0].fine)) > _MAX_SPAN:
             self._widest = 0.0
         usable = self._narrowest <= self._widest
@@ -56,40 +63,46 @@ class Smoother:
 
     def _share(self, level: Counts) -> tuple[np.ndarray, np.ndarray]:
         """Share each output between its two nodes. Return one sample's mean and covariance."""
-        position = ((level.values - self._nodes[0]) / self._spacing).clip(0, _NODES - 1.000001)
-        left, part = position.astype(np.int64), position % 1
-        signs = np.array([1.0, -1.0])[: len(left), None]
-        values = np.vstack([signs * (1 - part), signs * part])
-        return scatter(np.vstack([left, left + 1]), values, level.weights, _NODES)
+
+        def shares(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            position = ((values - self._nodes[0]) / self._spacing).clip(0, _NODES - 1.000001)
+            left = position.astype(np.int64)
+            part = position - left
+            return np.stack([left, left + 1], axis=1), np.stack([1 - part, part], axis=1)
+
+        return scatter(level, shares, _NODES)
 
     def _kernel(self, width: float) -> np.ndarray:
         """Return the matrix from mass on the nodes to the smoothed CDF at the nodes."""
         table = _step(np.arange(_NODES - 1, -_NODES, -1.0), width / self._spacing)
         return np.lib.stride_tricks.sliding_window_view(table, _NODES)[::-1].copy()
 
-    def _curve(self, width: float, mass: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def _curve(self, width: float, mass: np.ndarray) -> Map:
         from scipy.interpolate import CubicSpline
 
         spline = CubicSpline(self._nodes, self._kernel(width) @ mass)
-        return spline(x.clip(self._nodes[0], self._nodes[-1]))
+        return lambda x: spline(x.clip(self._nodes[0], self._nodes[-1]))
 
     def options(self, limit: float) -> Iterator[tuple[float, float, np.ndarray]]:
         """Yield each allowed width with its bias, if below `limit`, and the levels' variances."""
         width = self._narrowest
         if width > self._widest:
             return
-        # A count stands for the unit interval around it, which the map carries with it.
         base = self._raw[0]
-        edges = np.union1d(base.fine - 0.5, base.fine + 0.5)
-        sharp, edges = base.indicators(edges)[0], self._base_map(edges)
+        edges = np.union1d(base.fine - 0.5, base.fine + 0.5)  # a count stands for a unit interval
+        sharp, carry = base.indicators(edges)[0], _straightened(self._base_map, base)
+        mass, edges = self._share(Counts(carry(base.values), base.weights))[0], carry(edges)
         while width <= self._widest:
-            bias = float(np.abs(sharp - self._curve(width, self._moments[0][0], edges)).max())
+            smooth = self._curve(width, mass)
+            nearby = np.abs(smooth(edges + width / 2) - smooth(edges - width / 2))
+            noise = np.sqrt(_ROUGHNESS * nearby / base.n)
+            bias = float((np.abs(sharp - smooth(edges)) - _ALLOWANCE * noise).max(initial=0))
             if bias > limit:
                 return
             rows = self._kernel(width)[:: _NODES // _POINTS]
             variances = [((rows @ square) * rows).sum(axis=1).max() for _, square in self._moments]
             yield width, bias, np.maximum(variances, 0)
-            width *= 1.3
+            width *= 1.18
 
     def fit(self, width: float, bias: float, variances: np.ndarray, risk: float) -> Fit | None:
         """Return the smoothed estimate, or None if a finer level speaks against it."""
@@ -100,8 +113,20 @@ class Smoother:
         covariance = rows @ np.tensordot(1 / self.sizes, squares, 1) @ rows.T
         noise = half_width(covariance, self.sizes, risk, np.zeros(len(rows)))
         support = np.arange(self._low, self._high + 1.0)
-        cdf = self._curve(width, np.sum(means, axis=0), support + 0.5)
+        cdf = self._curve(width, np.sum(means, axis=0))(support + 0.5)
         return Fit(support, cdf, variances, noise, bias, width)
+
+
+def _straightened(carry: Map, base: Counts) -> Map:
+    """Return a linear stand-in for the base level's map, with the least of its slopes.
+
+    The bends of a map are not the law's, and must not be mistaken for its detail. With the least
+    slope, no detail looks wider than it is.
+    """
+    ranks = np.searchsorted(base.weights.cumsum(), base.n * np.linspace(0.02, 0.98, 9))
+    x = base.fine[ranks]
+    slope, centre = (carry(x + 0.5) - carry(x - 0.5)).min(), carry(x[4:5])
+    return lambda z: centre + slope * (z - x[4])
 
 
 def _lumpy(level: Counts, width: float) -> bool:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -70,7 +71,15 @@ class Ladder:
                 self.rungs, self.failure = [], failure
             else:
                 if not sampler.timed_out:
-                    self.rungs.append(Rung(scheme.tau, counts, *measure(counts)))
+                    self._add(Rung(scheme.tau, counts, *measure(counts)))
+
+    def _add(self, rung: Rung) -> None:
+        # Rare pairs make a pilot's variance noisy. Where it falls at all, theory says that it
+        # falls with the step, so meet that half way.
+        before = self.rungs[-1].correction if self.rungs else 0.0
+        if before / FACTOR < rung.correction < 0.75 * before:
+            rung = replace(rung, correction=math.sqrt(rung.correction * before / FACTOR))
+        self.rungs.append(rung)
 
     def _cost(self, scheme: Scheme) -> float:
         return scheme.work(self.sampler.program, self.sampler.time, 1, self._scout.events)

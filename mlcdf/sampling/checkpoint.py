@@ -52,6 +52,7 @@ class Checkpoint:
             raise TypeError(f"checkpoint must be a path, not {path!r}.")
         self.path, self.run = Path(path).expanduser(), run
         self.ledgers: dict[Stream, Ledger] = {}
+        self.notes: dict[str, Any] = {}
         self._next = time.monotonic() + _INTERVAL
         self._warned = False
         if self.path.exists():
@@ -60,6 +61,7 @@ class Checkpoint:
     def _read(self) -> None:
         header, arrays = archive.read(self.path, "checkpoint", VERSION)
         try:
+            self.notes = dict(header["notes"])
             stored = {key: header["run"][key] for key in self.run}
             for i, part in enumerate(header["parts"]):
                 stream = Stream(Scheme(part["tau"], part["factor"]), part["series"])
@@ -67,7 +69,7 @@ class Checkpoint:
                 data = arrays[f"values{i}"], arrays[f"weights{i}"], part["events"], part["negative"]
                 (ledger.segments if part["whole"] else ledger.tail).append(Counts(*data))
         except (KeyError, TypeError) as error:
-            raise ValueError(f"The checkpoint {self.path} is damaged: {error!r}.") from None
+            raise archive.damaged(self.path, error) from None
         for key, value in self.run.items():
             if value is not None and value != stored[key]:
                 detail = "" if key == "model" else f" ({stored[key]!r}, not {value!r})"
@@ -89,7 +91,8 @@ class Checkpoint:
                 tallies = {"events": counts.events, "negative": counts.negative}
                 place = {"series": stream.series, "whole": i < len(ledger.segments)}
                 parts.append(vars(stream.scheme) | tallies | place)
-        archive.write(self.path, "checkpoint", VERSION, {"run": self.run, "parts": parts}, arrays)
+        header = {"run": self.run, "notes": self.notes, "parts": parts}
+        archive.write(self.path, "checkpoint", VERSION, header, arrays)
 
     def save(self, *, now: bool = False) -> None:
         """Write if it is time to. A failure is reported, and does not end the run."""

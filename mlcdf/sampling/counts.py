@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -56,6 +57,11 @@ class Counts:
     def coarse(self) -> np.ndarray | None:
         """The output of the coarser path, if there is one."""
         return self.values[1] if len(self.values) == 2 else None
+
+    @cached_property
+    def are_counts(self) -> bool:
+        """Whether all values are whole and not negative. Those of a rule need not be."""
+        return np.array_equal(self.values, np.abs(np.floor(self.values)))
 
     def moments(self, f: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the variance of f(fine) - f(coarse). `f` may add a last axis."""

@@ -75,6 +75,7 @@ class Sampler:
         self._progress, self._workers = Progress(progress), Workers(workers)
         self.seed = seed_from(rng)
         self._ledgers: dict[Stream, Ledger] = {}
+        self.notes: dict[str, Any] = {}  # choices that a later call on the checkpoint should keep
         self._checkpoint = None
         if checkpoint is not None:
             run = {"model": model.to_dict(), "species": species, "time": self.time}
@@ -84,6 +85,7 @@ class Sampler:
             if self._checkpoint.run["seed"] is None:
                 self._checkpoint.run["seed"] = self.seed
             self.seed, self._ledgers = self._checkpoint.run["seed"], self._checkpoint.ledgers
+            self.notes = self._checkpoint.notes
             if not self._ledgers:
                 self._checkpoint.write()  # a path that cannot be written fails before the work
         self._feeds: dict[Stream, Feed] = {}
@@ -187,9 +189,9 @@ class Sampler:
         if days > 1 and not self._warned:
             self._warned = True
             warnings.warn(
-                f"An error of {error:g} would take about {days:,.1f} days on {self._workers.count} "
-                "worker(s). Twice the error takes a quarter of the time. See also workers=, "
-                "timeout= and checkpoint=.",
+                f"An error of {error:g} would take {days:,.1f} days or more on "
+                f"{self._workers.count} worker(s). Twice the error takes a quarter of the time. "
+                "See also workers=, timeout= and checkpoint=.",
                 MlcdfWarning,
                 stacklevel=4,
             )

@@ -56,13 +56,13 @@ class Scheme:
         """
         channels, rows = len(program.laws), len(program.names)
         if not self.exact:
-            draws = channels * self.members * self.factor * round(time / self.tau)
-            return paths * (10 + 3.5 * draws)
+            leap = (1.0 + 2.0 * self.members) * channels + 0.3 * rows
+            return paths * (20 + leap * self.factor * round(time / self.tau))
         if self.kernel(program) == "graph":
             reach = len(program.tables["affected"]) / channels
-            return paths * (50 + 3 * channels) + events * (30 + 0.7 * channels**0.5 + 3 * reach)
+            return paths * (50 + 3 * channels) + events * (25 + 1.2 * channels**0.5 + 2.5 * reach)
         terms = sum(law.size for law in (*program.laws, *program.alarms))
-        event = 0.8 + 0.03 * terms + (self.members - 1) * (0.3 + 0.12 * channels)
+        event = (0.7 + 0.02 * terms + 0.14 * channels) * (1.65 if self.tau else 1)
         return paths * (50 + 2 * rows) + events * event
 
 
@@ -116,13 +116,13 @@ def run(
     width = 1 if scheme.kernel(program) == "graph" else LANES
     rows, channels, switches = len(program.names), len(program.laws), program.switches
     heights = dict.fromkeys(["clock", "jump", "pause", "total", "step", "dipped"], 1)
-    heights |= dict.fromkeys(["path", "slot", "born", "stale"], 1)
-    heights |= {"x": rows, "z": rows, "before": 2 * rows, "stream": 4}
-    heights |= dict.fromkeys(["rate", "frozen", "sums"], channels)
+    heights |= dict.fromkeys(["path", "slot", "born", "stale", "early_rate"], 1)
+    heights |= {"x": rows + 1, "z": rows + 1, "before": 2 * rows, "stream": 4}
+    heights |= dict.fromkeys(["rate", "frozen", "sums"], channels + 4)
     heights |= dict.fromkeys(["armed", "due"], len(switches))
     heights["held"] = sum(len(switch.assignments) for switch in switches)
     arrays = _scratch(heights, width) | program.tables
-    arrays["path"][:] = -1
+    arrays["path"][:], arrays["x"][-1], arrays["z"][-1] = -1, 1, 1
     arrays |= {
         "initial": program.initial,
         "constants": program.constants,
@@ -179,7 +179,7 @@ def _explain(
     """Return the error for a failed path, from the state that the kernel left."""
     model = program.model
     lane, item, coarse = arrays["tally"][[job.FAULT_LANE, job.FAULT_ITEM, job.FAULT_COARSE]]
-    time, state = arrays["clock"][0, lane], arrays["z" if coarse else "x"][:, lane]
+    time, state = arrays["clock"][0, lane], arrays["z" if coarse else "x"][:-1, lane]
     place = f"at time {time:.6g}, in the state {describe(program, state)}"
     if status == job.CASCADE:
         return SimulationError(

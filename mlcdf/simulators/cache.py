@@ -47,7 +47,7 @@ def get(kernel: str, structure: Structure) -> Callable[[Job], int]:
                 entry = _compile(kernel, structure)
                 if path:
                     _write(path, entry)
-            _loaded[kernel, structure] = _link(entry)
+            _loaded[kernel, structure] = link(entry)
         return _loaded[kernel, structure]
 
 
@@ -123,7 +123,7 @@ def _compile(kernel: str, structure: Structure) -> bytes:
     return symbol.encode() + b"\n" + code
 
 
-def _link(entry: bytes) -> Callable[[Job], int]:
+def link(entry: bytes) -> Callable[[Job], int]:
     """Load object code with LLVM alone, which spares a later process the import of Numba."""
     from llvmlite import binding
 

@@ -72,6 +72,7 @@ class Job(ctypes.Structure):
     jump: Reals  # the time of the next, or NaN if a propensity is bad
     pause: Reals  # the next output time
     total: Reals  # the rate of all channels together
+    early_rate: Reals  # what it was before the path grew long
     step: Reals  # leaps begun
     dipped: Reals  # 1 if a leap path has been below zero
     path: Ints  # counted from `first`, or -1 in an idle lane

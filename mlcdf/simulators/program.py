@@ -118,9 +118,9 @@ class Program:
             for e, trigger in zip(model.events, model.triggers(), strict=True)
         )
         self.alarms = tuple(map(self._hoist, model.alarms()))
-        self.constants = np.array(self._constants, dtype=float)
         self.large = len(self.laws) > MAX_LANE_CHANNELS
         self.shapes, self.tables = self._tabulate()
+        self.constants = np.array(self._constants, dtype=float)
 
     def structure(self, kernel: str) -> Structure:
         """Return the part of the program that one kernel is compiled for."""
@@ -228,6 +228,20 @@ class Program:
                 parts.append(self._hoist(arg, loose and keeps))
         return Expr(f"near{op}" if loose and op in ("^", "exp") else op, tuple(parts))
 
+    def _padded(self, law: Expr) -> Expr:
+        """Write mass action up to second order as k x (y + d), which spares a kernel a branch.
+
+        The kernels' state has a last row of ones, to stand for the missing factors.
+        """
+        rate, *rest = law.args if law.op == "*" else [law]
+        if rate.op != "constant" or len(rest) > 2:
+            return law
+        x, y = [*rest, *[Expr("row", value=len(self.names))] * 2][:2]
+        y, offset = y.args if y.op == "+" else (y, number(0))
+        if offset not in self._slots:
+            self._hoist(offset)
+        return rate * x * (y + self._slots[offset])
+
     def _tabulate(self) -> tuple[tuple[Expr, ...], dict[str, np.ndarray]]:
         """Return the distinct shapes of the laws, and the tables that fill them in."""
         operands: list[list[int]] = []
@@ -245,7 +259,7 @@ class Program:
         shape = []
         for law in self.laws:
             operands.append([])
-            shape.append(shapes.setdefault(blank(law), len(shapes)))
+            shape.append(shapes.setdefault(blank(self._padded(law)), len(shapes)))
         affected = [
             sorted({j for row, _ in effect for j in readers.get(row, ())}, key=shape.__getitem__)
             for effect in self.effects

@@ -107,7 +107,8 @@ class Projection:
             box = [f"{lattice.program.names[row]} in {low}..{high}" for row, low, high in ranges]
             raise TooLargeError(
                 f"The state space is too large for finite state projection: {', '.join(box[:8])}"
-                f"{', ...' * (len(box) > 8)} passes the limit of {limit:,} states. Use method='auto'."
+                f"{', ...' * (len(box) > 8)} passes the limit of {limit:,} states. "
+                "Use method='auto'."
             )
         self._spend(work, ahead=states * min(self._events * (len(lattice.laws) + 2), 1e4))
 

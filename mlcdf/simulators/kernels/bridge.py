@@ -110,6 +110,10 @@ def _expose(key: Any, function: Callable[..., Any], patterns: list[tuple[Any, ..
             return known[kinds](*kinds)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
+        # Keep spilt vectors from straddling cache lines. llvmlite writes the alignment only for
+        # a function that has some other attribute.
+        builder.function.attributes.add("nounwind")
+        builder.function.attributes.alignstack = 64
         result = _trace(function, builder, signature.args, args)
         return context.get_dummy_value() if result is None else result
 

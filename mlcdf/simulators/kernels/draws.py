@@ -25,7 +25,7 @@ from mlcdf.simulators.kernels.lanes import (
     sqrt,
     where,
 )
-from mlcdf.simulators.kernels.values import INT, REAL, stack
+from mlcdf.simulators.kernels.values import INT, REAL, intrinsic, stack
 from mlcdf.simulators.program import LANES
 
 _SMALL_MEAN = 12.0
@@ -98,17 +98,29 @@ def _quantile_ratio(depth: float) -> float:
 
 
 @traced
+def _depth(u: Lanes) -> Lanes:
+    return -log_series((u * 4.0) * (1.0 - u), 3)
+
+
+@traced
 def _normal_quantile(u: Lanes, depth: Lanes) -> Lanes:
     half = _FITTED / 2
-    ratio = fit(lambda offset: _quantile_ratio(half + offset), -half, half, 14)
+    ratio = fit(lambda offset: _quantile_ratio(half + offset), -half, half, 13)
     return (2.0 * u - 1.0) * polynomial(depth - half, ratio)
 
 
 @traced
 def _expansion(mean: Lanes, root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
     """Return nearly the real x whose floor is the Poisson quantile at normal quantile w."""
-    square = w * w
-    return mean + (root * w + (square + 2.0) * (1 / 6 - w * inverse_root * (1 / 72)))
+    skew = polynomial(w * inverse_root, [1 / 6, -1 / 72])
+    return mean + intrinsic("fmuladd", root, w, intrinsic("fmuladd", w, w, 2.0) * skew)
+
+
+@traced
+def _doubt(root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
+    """Bound the error of x: Giles's bound, widened by half for small means, and that of w."""
+    series = polynomial(w * w, [1.5 / 40, 1.5 / 80, 1.5 / 160])
+    return intrinsic("fmuladd", series, inverse_root * inverse_root, root * _FIT_ERROR)
 
 
 @compiled
@@ -149,18 +161,20 @@ def poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
         term = exp(-small)
         left = u - term
         n = 0.0
-        while anywhere(left > 0.0) and n < 64.0:
-            n += 1.0
-            k = where(left > 0.0, n, k)
-            term *= small * (1.0 / n)
-            left -= term
+        while True:
+            for _ in range(4):  # several terms a round, since the exit is hard to predict
+                n += 1.0
+                k = where(left > 0.0, n, k)
+                term *= small * (1.0 / n)
+                left -= term
+            if not anywhere(left > 0.0) or n > 64.0:
+                break
     if anywhere(large):
-        depth = -log(4.0 * u * (1.0 - u))
+        depth = _depth(u)
         w, root = _normal_quantile(u, depth), sqrt(mean)
         inverse = 1.0 / root
         x = _expansion(mean, root, inverse, w)
-        bound = (4.0 + w * w * (2.0 + w * w)) * (1.5 / 160) * (inverse * inverse)
-        bound += root * _FIT_ERROR
+        bound = _doubt(root, inverse, w)
         guess = floor(x + bound)
         k = where(large, larger(guess, 0.0), k)
         doubts = bitset(large & ((guess > x - bound) | (depth > _FITTED)))

@@ -4,14 +4,36 @@ A firing recomputes only the propensities that it can change. Channels are summe
 about the square root of their number, so that two short searches find the next to fire.
 """
 
-from mlcdf.simulators.job import Job
+from mlcdf.simulators.job import Job, Reals
 from mlcdf.simulators.kernels.arithmetic import interrupted, propensity
 from mlcdf.simulators.kernels.bridge import compiled
 from mlcdf.simulators.kernels.draws import advance, peek, uniform, wait
+from mlcdf.simulators.kernels.lanes import where
 from mlcdf.simulators.kernels.steward import RUNNING, SPRINT, attend
 
 _REFRESH = 1 << 14
 _CANCELLATION = 1e-4
+
+
+@compiled
+def _search(weights: Reals, i: int, end: int, target: float) -> tuple[int, float]:
+    """Return the first index from i whose running sum passes the target, and what is left of it.
+
+    It takes four weights a step, and so needs zeros after the last.
+    """
+    while i < end:
+        one = weights[i]
+        two = one + weights[i + 1]
+        three = two + weights[i + 2]
+        four = three + weights[i + 3]
+        if target < four:
+            below = where(
+                target < two, where(target < one, 0.0, one), where(target < three, two, three)
+            )
+            return i + (target >= one) + (target >= two) + (target >= three), target - below
+        target -= four
+        i += 4
+    return end, 0.0
 
 
 @compiled
@@ -45,14 +67,8 @@ def graph(job: Job) -> int:
             due = not jump <= job.pause[0] or interrupted(job, x, job.armed, time, jump)
             if due or ticks == SPRINT:
                 break
-            target, block = uniform(bits) * total, 0
-            while block < last_block and target >= sums[block]:
-                target -= sums[block]
-                block += 1
-            j = block << shift
-            while j < channels and target >= rate[j]:
-                target -= rate[j]
-                j += 1
+            block, target = _search(sums, 0, last_block + 1, uniform(bits) * total)
+            j, _ = _search(rate, block << shift, channels, target)
             if j < channels:  # else rounding has put the target past the end: nothing fires
                 for k in range(job.change_row_start[j], job.change_row_start[j + 1]):
                     x[job.change_row[k]] += job.change[k]

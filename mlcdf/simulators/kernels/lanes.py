@@ -132,8 +132,8 @@ def fit(function: Callable[[float], float], low: float, high: float, degree: int
 
 
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
-    """Evaluate by Horner's rule, with even and odd terms apart if that halves a long wait."""
-    if len(coefficients) > 8:
+    """Evaluate by Horner's rule, with even and odd terms apart where that halves a long wait."""
+    if len(coefficients) > 5:
         even, odd = (polynomial(x * x, coefficients[i::2]) for i in (0, 1))
         return intrinsic("fmuladd", odd, x, even)
     result: Lanes = coefficients[-1]
@@ -147,7 +147,7 @@ def _atanh_ratio(square: float) -> float:
 
 
 def log_series(x: Lanes, degree: int) -> Lanes:
-    """Return log x for a normal float x > 0: to 5e-12 with degree 4, and to rounding with 7.
+    """Return log x for a normal float x > 0: to 3e-10, 2e-12 or rounding with degree 3, 4 or 7.
 
     With x = 2^e m and m between 1/√2 and √2, log x = e log 2 + 2 atanh((m - 1) / (m + 1)).
     """

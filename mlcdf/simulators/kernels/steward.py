@@ -28,7 +28,8 @@ SPRINT = 4096
 #: The status of a batch that has paths left.
 RUNNING = -1
 
-_LONG_PATH = 2**23
+#: A path explodes only if, after so many events, its rate still climbs by this factor.
+_LONG_PATH, _CLIMB = 2**21, 16.0
 
 
 @traced
@@ -87,7 +88,7 @@ def attend(job: Job, lanes: int, ticks: int) -> int:
         if tally[STARTED] < job.paths:
             job.path[lane], job.born[lane], job.slot[lane] = tally[STARTED], tally[TICKS], 0
             job.clock[lane], job.step[lane], job.dipped[lane] = 0.0, 0.0, 0.0
-            job.pause[lane] = job.times[0]
+            job.pause[lane], job.early_rate[lane] = job.times[0], 0.0
             for row in range(job.rows):
                 job.x[row * width + lane] = job.z[row * width + lane] = job.initial[row]
             seed(job, job.stream, lane, width, tally[STARTED])
@@ -102,7 +103,9 @@ def attend(job: Job, lanes: int, ticks: int) -> int:
         if job.path[lane] >= 0:
             status = RUNNING
             events, rate, now = tally[TICKS] - job.born[lane], job.total[lane], job.clock[lane]
-            if events > _LONG_PATH and rate * now > 8 * events and rate * (end - now) > MAX_EVENTS:
+            if events < _LONG_PATH or job.early_rate[lane] == 0.0:
+                job.early_rate[lane] = rate
+            elif rate > _CLIMB * job.early_rate[lane] and rate * (end - now) > MAX_EVENTS:
                 tally[FAULT_LANE] = lane
                 return RUNAWAY
     return status

@@ -1,0 +1,32 @@
+"""Run the benchmarks, one after another. Nothing else should run on the machine meanwhile."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import estimators, exact_paths, record, scaling, startup
+
+
+def main() -> None:
+    """Run the parts that are named, or all."""
+    parts: dict[str, Callable[[], None]] = {
+        "exact_paths": lambda: exact_paths.main(options.peers),
+        "estimators": estimators.headline,
+        "choice": estimators.choice,
+        "startup": startup.main,
+        "size": scaling.size,
+        "workers": scaling.workers,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    parser.add_argument("--peers", type=Path, default=record.ROOT / ".venv-peers/bin/python")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part named {', '.join(unknown)}")
+    for name in options.parts or parts:
+        print(f"\n{name}", flush=True)
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

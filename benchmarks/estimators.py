@@ -1,0 +1,80 @@
+"""What the estimators cost: against exact paths, against each other, and at a tight tolerance."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+
+import pandas as pd
+
+import mlcdf
+from benchmarks import networks, record
+from benchmarks.startup import fresh
+from mlcdf.estimators import dkw
+
+
+def cpu(call: Callable[..., object], repeats: int) -> float:
+    """Return the median CPU seconds of a call on one thread, over some seeds."""
+    seconds = []
+    for seed in range(repeats):
+        start = time.process_time()
+        call(rng=seed, workers=1)
+        seconds.append(time.process_time() - start)
+    return statistics.median(seconds)
+
+
+def headline() -> None:
+    """Time the paper's two models. This needs the table of exact paths from the same run."""
+    paths = record.read("exact_paths").query("network == 'dimerisation'").set_index("simulator")
+    model = mlcdf.models.dimerisation()
+    law = partial(mlcdf.estimate, model, "D", 1)
+    mean = partial(mlcdf.multilevel_mean, model, "D", 1)
+    schlogl = partial(mlcdf.estimate, mlcdf.models.schlogl(), "A", 20, 0.002)
+    law(0.01), mean(30), schlogl()  # compile and import
+    auto, ssa = cpu(partial(law, 0.002), 11), cpu(partial(law, 0.002, method="ssa"), 1)
+    rebop = paths.seconds["rebop"] * dkw.paths_needed(0.002, 0.05)
+    levels = cpu(partial(mean, 1.0), 5)
+    variance = mlcdf.Distribution(*networks.dimerisation().law.to_numpy().T).var()
+    plain = paths.seconds["mlcdf"] * 1.96**2 * variance
+    source = """
+        import resource, mlcdf
+        law = mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {}, rng=0)
+        print(law.levels.samples.sum(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+    """
+    (samples, _), (more, megabytes) = (fresh(source.format(tol)) for tol in (0.002, 0.0002))
+    figures = {
+        "estimate, dimerisation, tol=0.002 (s)": auto,
+        "rebop for the same guarantee (s)": rebop,
+        "gain over rebop": rebop / auto,
+        "method='ssa' (s)": ssa,
+        "gain over method='ssa'": ssa / auto,
+        "estimate, Schlögl, tol=0.002 (s)": cpu(schlogl, 5),
+        "multilevel_mean, dimerisation, eps=1 (s)": levels,
+        "exact paths for the same interval (s)": plain,
+        "gain of multilevel_mean": plain / levels,
+        "samples at tol=0.0002 over those at 0.002": more / samples,
+        "peak memory at tol=0.0002 (MB)": megabytes,
+    }
+    record.save("estimators", pd.DataFrame(figures.items(), columns=["quantity", "value"]))
+
+
+def choice() -> None:
+    """Set "auto" beside each single method."""
+    cases = {build.__name__: build() for build in [*networks.HOSTILE, networks.dimerisation]}
+    requests = [(name, c.model, c.species, c.time) for name, c in cases.items()]
+    calls = [(*request, tol) for request in requests for tol in (0.01, 0.003)]
+    calls += [("repressilator", networks.repressilator(), "PX", 200, 0.01)]
+    calls += [("Vilar", networks.vilar(), "R", 50, 0.01)]
+    rows = []
+    for name, model, species, end, tol in calls:
+        estimate, seconds = partial(mlcdf.estimate, model, species, end), {}
+        for method in ("multilevel", "ssa", "fsp", "auto"):
+            try:
+                estimate(0.02, method=method, rng=0)  # compile and import
+                seconds[method] = cpu(partial(estimate, tol, method=method), 1)
+            except mlcdf.SimulationError:
+                seconds[method] = math.inf
+        limit = 1.3 * min(seconds[method] for method in ("ssa", "multilevel", "fsp")) + 0.5
+        rows.append({"network": name, "tol": tol, **seconds, "limit": limit})
+    record.save("choice", pd.DataFrame(rows).eval("met = auto <= limit"))

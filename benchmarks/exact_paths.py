@@ -1,0 +1,93 @@
+"""Exact paths on one core, beside the peers."""
+
+import json
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot as plt
+from scipy import stats
+
+import mlcdf
+from benchmarks import export, networks, record
+from benchmarks.peer import PEERS
+from mlcdf import Model
+from mlcdf.multilevel.hierarchy import Hierarchy
+from mlcdf.sampling.sampler import Sampler
+
+#: Each network, with its output, its time, and paths enough for about a second.
+NETWORKS = {
+    "dimerisation": (mlcdf.models.dimerisation, "D", 1.0, 30_000),
+    "Schlögl": (mlcdf.models.schlogl, "A", 20.0, 2000),
+    "Vilar": (networks.vilar, "R", 50.0, 1600),
+    "repressilator": (networks.repressilator, "PX", 200.0, 4000),
+    "1,000 reactions": (lambda: networks.generated(1000), "S0", 0.5, 200),
+}
+
+
+def ours(model: Model, species: str, end: float, paths: int) -> tuple[float, float, np.ndarray]:
+    """Return the median CPU seconds of a path, its mean number of events, and final counts."""
+    mlcdf.simulate(model, [end], workers=1)
+    rounds, frames = [], []
+    for seed in range(5):
+        start = time.process_time()
+        frames.append(mlcdf.simulate(model, [end], paths, rng=seed, workers=1))
+        rounds.append((time.process_time() - start) / paths)
+    with Sampler(model, species, end, rng=0, workers=1) as sampler:
+        hierarchy = Hierarchy(sampler, None)
+        hierarchy.extend(paths)
+    events = hierarchy.counts[0].events / paths
+    return statistics.median(rounds), events, pd.concat(frames)[species].to_numpy()
+
+
+def _peer(python: Path, request: dict[str, Any]) -> dict[str, Any]:
+    # GillesPy2 looks for its build tool on the path.
+    variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
+    variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [python, Path(__file__).with_name("peer.py")]
+    out = subprocess.check_output(command, input=json.dumps(request), text=True, env=variables)
+    return json.loads(out.splitlines()[-1])
+
+
+def main(python: Path) -> None:
+    """Time everything. A peer's time counts only if its counts pass a test against ours."""
+    rows = []
+    for network, (build, species, end, paths) in NETWORKS.items():
+        model = build()
+        seconds, events, counts = ours(model, species, end, paths)
+        common = {"network": network, "events": events}
+        rows.append(common | {"simulator": "mlcdf", "seconds": seconds, "paths": len(counts)})
+        with tempfile.TemporaryDirectory() as folder:
+            request = export.request(model, Path(folder)) | {"species": species, "time": end}
+            for peer in PEERS:
+                result = _peer(python, request | {"peer": peer, "seconds": 0.6})
+                theirs = result.pop("counts")
+                p_value = stats.ks_2samp(counts, theirs).pvalue
+                if p_value < 1e-4:
+                    result["seconds"] = np.nan
+                check = {"paths": len(theirs), "p_value": p_value}
+                rows.append(common | {"simulator": peer} | result | check)
+                rows[-1]["ratio"] = result["seconds"] / seconds
+                print(network, peer, f"{rows[-1]['ratio']:.1f} times our time", flush=True)
+    table = pd.DataFrame(rows).eval("ns_per_event = 1e9 * seconds / events")
+    peers = " ".join(Path(__file__).with_name("peers.txt").read_text().split())
+    record.save("exact_paths", table, peers=peers)
+    _plot(table)
+
+
+def _plot(table: pd.DataFrame) -> None:
+    plt.style.use(mlcdf.plots.STYLE)
+    _, ax = plt.subplots(figsize=(7.5, 3.2), layout="constrained")
+    groups = table.groupby("simulator", sort=False)
+    for marker, (name, rows) in zip("osD^vP", groups, strict=True):
+        ax.semilogx(rows.ns_per_event, rows.network, marker, label=name, markersize=7)
+    ax.set(xlabel="CPU nanoseconds an event, on one core (less is better)", ylim=(4.5, -0.5))
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.grid(True, alpha=0.3)
+    plt.savefig(record.ROOT / "docs" / "exact_paths.png", dpi=160)

@@ -1,0 +1,55 @@
+"""How the cost grows with the network, and how the speed grows with the workers."""
+
+import statistics
+import time
+from typing import Any
+from unittest import mock
+
+import pandas as pd
+from distributed import Client, LocalCluster
+
+import mlcdf
+from benchmarks import exact_paths, networks, record
+from mlcdf.simulators import program
+
+
+def size() -> None:
+    """Time an event in generated networks, by the kernel that is chosen and by the graph's."""
+    rows = []
+    for reactions in (20, 100, 300, 1000, 4000):
+        model, row = networks.generated(reactions), {"reactions": float(reactions)}
+        for kernel, limit in [("chosen", program.MAX_LANE_CHANNELS), ("graph", 0)]:
+            with mock.patch.object(program, "MAX_LANE_CHANNELS", limit):
+                seconds, events, _ = exact_paths.ours(model, "S0", 1000 / reactions, 64)
+            row[f"{kernel}_ns_per_event"] = 1e9 * seconds / events
+        rows.append(row)
+    record.save("size", pd.DataFrame(rows))
+
+
+def _throughput(workers: Any, tol: float) -> tuple[float, float]:
+    """Return exact paths a second, and this process's CPU seconds a second."""
+    start, cpu = time.perf_counter(), time.process_time()
+    model = mlcdf.models.dimerisation()
+    law = mlcdf.estimate(model, "D", 1, tol, method="ssa", rng=1, workers=workers)
+    wall = time.perf_counter() - start
+    return law.levels.samples.sum() / wall, (time.process_time() - cpu) / wall
+
+
+def workers() -> None:
+    """Compare two threads with one, and two Dask workers with two threads for about a minute."""
+    _throughput(2, 0.1)
+    gain = statistics.median(_throughput(2, 0.004)[0] / _throughput(1, 0.004)[0] for _ in range(5))
+    threads, _ = _throughput(2, 0.0007)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
+        _throughput(client, 0.01)
+        dask, share = _throughput(client, 0.0007)  # this process holds the scheduler too
+    figures = {
+        "two threads over one": gain,
+        "two threads (paths a second)": threads,
+        "two Dask workers (paths a second)": dask,
+        "Dask over threads": dask / threads,
+        "share of a core for the coordinator and the scheduler": share,
+        "workers that one core could feed, at least": 2 / share,
+    }
+    record.save("workers", pd.DataFrame(figures.items(), columns=["quantity", "value"]))

@@ -1,0 +1,97 @@
+"""The random numbers and elementary functions, called straight from small kernels."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mlcdf.simulators import cache
+from mlcdf.simulators.job import Job
+from mlcdf.simulators.kernels import draws, lanes
+from mlcdf.simulators.kernels.bridge import compiled, machine_code
+from mlcdf.simulators.kernels.lanes import rows
+from mlcdf.simulators.program import LANES, Structure
+
+
+@compiled
+def quantiles(job):
+    for i in range(job.paths):
+        rows(job.out)[i] = draws.poisson_quantile(rows(job.x)[i], rows(job.z)[i])
+    return 0
+
+
+@compiled
+def elementary(job):
+    for i in range(job.paths):
+        x = rows(job.x)[i]
+        rows(job.out)[i] = lanes.log(x) if job.factor else lanes.exp(x)
+    return 0
+
+
+@compiled
+def jumps(job):
+    stream = draws.new_stream()
+    draws.seed(job, stream, 0, 1, lanes.lane_numbers())
+    for i in range(job.paths):
+        rows(job.x)[i] = draws.wait(draws.peek(stream), lanes.spread(1.0))
+        rows(job.out)[i] = draws.next_uniform(stream)
+    return 0
+
+
+def call(kernel, x, z=0.0, **fields):
+    size = len(x)
+    padded = -(-size // LANES) * LANES
+    block = np.full(3 * padded + LANES, 0.5)
+    arrays = block[-block.ctypes.data // 8 % LANES :][: 3 * padded].reshape(3, -1)
+    arrays[0, :size], arrays[1, :size] = x, z
+    symbol, code = machine_code(kernel, Structure())
+    addresses = dict(zip(["x", "z", "out"], (row.ctypes.data for row in arrays), strict=True))
+    cache.link(symbol.encode() + b"\n" + code)(Job(paths=padded // LANES, **addresses, **fields))
+    return arrays[:, :size]
+
+
+def test_poisson_draws_are_the_exact_quantiles():
+    rng = np.random.default_rng(1)
+    mean, u = np.exp(rng.uniform(-12, 12.5, 300_000)), rng.random(300_000)
+    u[:3000] = 10 ** rng.uniform(-9, -3, 3000)
+    u[3000:6000] = 1 - 10 ** rng.uniform(-6, -3, 3000)
+    k = call(quantiles, mean, u)[2]
+    assert (stats.poisson.cdf(k - 1, mean) < u).all()
+    assert (u <= stats.poisson.cdf(k, mean)).all()
+
+
+@pytest.mark.parametrize("mean", [0.3, 7, 8, 11.9, 12, 13.5, 30, 400, 19_999, 20_001, 3e5, 1e7])
+def test_poisson_draws_step_where_the_cdf_does(mean):
+    k = np.unique(np.maximum(np.round(mean + np.linspace(-4.4, 4.4, 400) * mean**0.5), 0))
+    edge = stats.poisson.cdf(k, mean)
+    nudge = np.minimum(1e-9, 1e-3 * stats.poisson.pmf(k + 1, mean))
+    assert np.array_equal(call(quantiles, np.full(len(k), mean), edge - nudge)[2], k)
+    assert np.array_equal(call(quantiles, np.full(len(k), mean), edge + nudge)[2], k + 1)
+
+
+def test_poisson_draws_at_the_extremes():
+    assert not call(quantiles, np.zeros(3), [1e-16, 0.5, 1 - 1e-16])[2].any()
+    u = np.linspace(0.001, 0.999, 999)
+    k = call(quantiles, np.full(len(u), 1e14), u)[2]
+    assert np.abs((k - 1e14) / 1e7 - stats.norm.ppf(u)).max() < 1e-6
+
+
+def test_log_and_exp_are_right_to_rounding():
+    x = np.linspace(-700, 700, 20_001)
+    assert np.allclose(call(elementary, x)[2], np.exp(x), rtol=1e-13, atol=0)
+    x = np.r_[np.exp(x), np.linspace(0.5, 2, 2001)]
+    assert np.allclose(call(elementary, x, factor=1)[2], np.log(x), rtol=1e-14, atol=1e-16)
+
+
+def test_one_draw_gives_an_independent_wait_and_choice():
+    key = np.random.SeedSequence(1).generate_state(4, np.uint64)
+    wait, _, choice = call(jumps, np.zeros(2**21), key=key.ctypes.data)
+    for a, b in [
+        (np.exp(-wait), choice),
+        (choice[1:], choice[:-1]),
+        (choice[LANES:], choice[:-LANES]),
+    ]:
+        table = np.histogram2d(a, b, 64, [(0, 1), (0, 1)])[0]
+        assert stats.chisquare(table.ravel()).pvalue > 1e-4
+    assert abs(wait.mean() - 1) < 4 / math.sqrt(len(wait))

@@ -1,0 +1,226 @@
+"""Interrupts, timeouts and checkpoints, with real processes and real signals."""
+
+import math
+import os
+import shutil
+import signal
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from laws import birth_death, output_of, same, script
+
+import mlcdf
+from mlcdf import MlcdfWarning, Model, Reaction, archive
+from mlcdf.simulators import batch
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+DIMERS = mlcdf.models.dimerisation()
+
+
+@posix
+@pytest.mark.parametrize(
+    "call",
+    [
+        "simulate(model, [T], 1)",
+        "simulate(model, [T], 1, tau=1)",
+        "estimate(model, 'X', T, method='ssa')",
+    ],
+)
+def test_ctrl_c_returns_from_one_endless_path(call):
+    child = script(f"""
+        import signal, threading, time
+        from mlcdf import *
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        model = Model([Reaction("-> X", rate=9), Reaction("X ->", rate=1)])
+        T = 1; {call}
+        try:
+            print("ready", flush=True)
+            T = 1e12; {call}
+        except KeyboardInterrupt:
+            print(time.time(), threading.active_count())
+    """)
+    assert child.stdout.readline() == "ready\n"
+    time.sleep(0.7)
+    sent = time.time()
+    child.send_signal(signal.SIGINT)
+    returned, threads = output_of(child).split()
+    assert float(returned) - sent < 2 and threads == "1"
+
+
+def test_jupyter_interrupts_a_cell_and_stores_no_bar():
+    from jupyter_client.manager import run_kernel
+
+    with run_kernel() as client:
+        setup = "import mlcdf, threading; m = mlcdf.models.schlogl(); mlcdf.simulate(m, [1])"
+        client.execute_interactive(setup, timeout=100, output_hook=lambda message: None)
+        for watched in (True, False):
+            request = client.execute("mlcdf.simulate(m, [1e9])", allow_stdin=watched)
+            time.sleep(3)
+            client.parent.interrupt_kernel()
+            assert client.get_shell_msg(timeout=10)["content"]["ename"] == "KeyboardInterrupt"
+            shown = []
+            while (message := client.get_iopub_msg(timeout=10))["msg_type"] != "error":
+                mine = message["parent_header"].get("msg_id") == request
+                if mine and message["msg_type"] in (
+                    "stream",
+                    "display_data",
+                    "update_display_data",
+                ):
+                    shown.append(message["content"]["data"])
+            if watched:
+                assert "application/vnd.jupyter.widget-view+json" in shown[0]
+                assert not any(shown[-1].values())
+            else:
+                assert not shown
+
+
+@posix
+def test_a_terminal_gets_a_bar_and_a_pipe_does_not():
+    import pty
+    import termios
+
+    source = """
+        import warnings, mlcdf
+        warnings.simplefilter("ignore")
+        model = mlcdf.models.dimerisation()
+        mlcdf.estimate(model, "D", 1, 1e-4, method="ssa", timeout=3, workers=1)
+    """
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 100))
+    watched, piped = script(source, stderr=theirs), script(source)
+    output_of(watched)
+    os.set_blocking(ours, False)
+    text = os.read(ours, 10**5).decode()
+    assert "left" in text and "error" in text
+    assert piped.communicate() == ("", "")
+
+
+@pytest.mark.parametrize("method", ["ssa", "multilevel"])
+def test_a_timeout_gives_the_true_larger_error(method):
+    from benchmarks import networks
+
+    with pytest.warns(MlcdfWarning, match="Time ran out"):
+        law = mlcdf.estimate(DIMERS, "D", 1, 1e-4, method=method, timeout=2, rng=1)
+    assert not law.converged and 1e-4 < law.error < 0.5
+    assert mlcdf.ks_distance(law, networks.dimerisation().law) <= law.error
+
+
+def test_a_timeout_does_not_favour_quick_paths():
+    # One path in twenty never ends, and the others take a single event.
+    rates = {"G -> Slow": 5, "G -> Quick": 95, "Slow -> Slow + X": 1e12}
+    model = Model([Reaction(text, rate=rate) for text, rate in rates.items()], {"G": 1})
+    with pytest.warns(MlcdfWarning) as caught:
+        law = mlcdf.estimate(model, "X", 1, 0.01, method="ssa", timeout=1, rng=1)
+    assert abs(law.cdf(0) - 0.95) <= law.error and law.error > 0.3
+    assert any("days" in str(warning.message) for warning in caught)
+
+
+def test_a_mean_and_a_projection_time_out_too():
+    with pytest.warns(MlcdfWarning, match="Time ran out"):
+        mean = mlcdf.multilevel_mean(DIMERS, "D", 1, 0.03, timeout=1, rng=1)
+    assert not mean.converged and abs(mean.value - 3714.14) < 2 * mean.half_width
+    with pytest.warns(MlcdfWarning, match="Time ran out"):
+        assert mlcdf.estimate(birth_death(), "X", 1, method="fsp", timeout=1e-9).error == 1
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Count the exact samples that an estimator draws."""
+    tally, run = [0], batch.run
+
+    def counting(program, scheme, times, key, paths, *rest, **options):
+        tally[0] += len(paths) * (scheme.exact and len(times) == 1)
+        return run(program, scheme, times, key, paths, *rest, **options)
+
+    monkeypatch.setattr(batch, "run", counting)
+    return tally
+
+
+@posix
+@pytest.mark.parametrize(("method", "tol"), [("ssa", 0.003), ("multilevel", 0.0008)])
+def test_the_same_call_goes_on_after_kill_9(method, tol, tmp_path, drawn):
+    path = tmp_path / "run.npz"
+    child = script(
+        f"""
+        import sys, mlcdf
+        from mlcdf.sampling import checkpoint
+        checkpoint._INTERVAL = 0.2
+        mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {tol}, method="{method}", rng=7,
+                       workers=1, checkpoint=sys.argv[1])
+        """,
+        path,
+    )
+    while child.poll() is None and not (
+        path.exists()
+        and any(part["events"] for part in archive.read(path, "checkpoint", 1)[0]["parts"])
+    ):
+        time.sleep(0.05)
+    child.kill()
+    assert child.wait() == -signal.SIGKILL
+    unbroken = mlcdf.estimate(DIMERS, "D", 1, tol, method=method, rng=7)
+    everything, drawn[0] = drawn[0], 0
+    assert same(
+        mlcdf.estimate(DIMERS, "D", 1, tol, method=method, rng=7, checkpoint=path), unbroken
+    )
+    assert 0 < drawn[0] < everything
+
+
+@pytest.mark.parametrize("method", ["ssa", "multilevel"])
+def test_a_tighter_call_reuses_the_samples(method, tmp_path, drawn):
+    options = {"method": method, "checkpoint": tmp_path / "run"}
+    loose = mlcdf.estimate(DIMERS, "D", 1, 0.01, rng=1, **options)
+    drawn[0] = 0
+    assert same(mlcdf.estimate(DIMERS, "D", 1, 0.01, **options), loose) and drawn[0] == 0
+    tight = mlcdf.estimate(DIMERS, "D", 1, 0.007, rng=1, **options)
+    assert drawn[0] == tight.levels.samples.iloc[-1] - loose.levels.samples.iloc[-1] > 0
+
+
+def test_a_checkpoint_of_something_else_is_refused_and_left(tmp_path):
+    path = tmp_path / "run.npz"
+    call = {"model": DIMERS, "species": "D", "time": 0.1, "tol": 0.05, "method": "ssa", "rng": 1}
+    law = mlcdf.estimate(**call, checkpoint=path)
+    good = path.read_bytes()
+    other = DIMERS.replace(parameters={"k2": 999})
+    for change, word in [("model", other), ("species", "P"), ("time", 0.2), ("rng", 2)]:
+        with pytest.raises(ValueError, match=f"another {change.replace('rng', 'seed')}"):
+            mlcdf.estimate(**call | {change: word}, checkpoint=path)
+        assert path.read_bytes() == good
+    law.save(path)
+    for content in (path.read_bytes(), b"my notes", good[: len(good) // 2]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=r"not an? (mlcdf )?checkpoint|damaged"):
+            mlcdf.estimate(**call, checkpoint=path)
+        assert path.read_bytes() == content
+    with pytest.raises(FileNotFoundError, match="folder"):
+        mlcdf.estimate(**call, checkpoint=tmp_path / "missing" / "run.npz")
+
+
+@posix
+def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path):
+    path = tmp_path / "run.npz"
+    mlcdf.estimate(DIMERS, "D", 1, 0.1, method="ssa", rng=1, checkpoint=path)
+    good = path.read_bytes()
+    child = script(
+        """
+        import resource, sys, warnings, mlcdf
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+        with warnings.catch_warnings(record=True) as caught:
+            law = mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, 0.02, method="ssa", rng=1,
+                                 checkpoint=sys.argv[1])
+        print(law.converged, caught[0].message)
+        """,
+        path,
+    )
+    assert output_of(child).startswith("True Cannot save the checkpoint")
+    assert path.read_bytes() == good and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_checkpoint_of_format_1_opens(tmp_path, drawn):
+    path = shutil.copy(Path(__file__).parent / "stored" / "checkpoint-1.npz", tmp_path)
+    law = mlcdf.estimate(birth_death(), "X", 1, 0.02, method="ssa", checkpoint=path)
+    assert drawn[0] == 0 and law.seed == 1 and law.levels.samples.item() == 4612
+    truth = 10 * (1 - math.exp(-1))
+    assert abs(law.mean() - truth) < 4 * np.sqrt(truth / 4612)
