@@ -35,7 +35,7 @@ test: $(ENV) ## Run ruff, mypy, pytest and nbval
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/mypy $(wildcard notebooks/*.py)
+	$(BIN)/mypy $(wildcard notebooks/*.py) benchmarks
 	$(BIN)/python -m pytest -n 2
 	$(BIN)/python -m pytest --nbval-lax --nbval-current-env $(NOTEBOOKS)
 

@@ -72,7 +72,7 @@ def main() -> None:
         parser.error(f"{options.models} lacks the BioModels files {missing}. See --models.")
 
     sizes = options.paths, options.peer_paths
-    tables = {n: compare(file, END[n], options.peers, *sizes) for n, file in files.items()}
+    tables = {n: compare(file, END[n], options.peers, *sizes) for n, file in files.items() if file}
     table = pd.concat(tables, names=["model"])
     options.output.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(options.output, float_format="%.6g")

@@ -1,6 +1,6 @@
 """Networks whose laws are known without any simulator, chosen to be hard for an estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,7 +29,7 @@ class Case:
         return pd.DataFrame({"x": np.arange(len(self.cdf)), "cdf": self.cdf})
 
 
-def _model(rates: dict[str, float], **initial: int) -> Model:
+def _model(rates: Mapping[str, float], **initial: int) -> Model:
     return Model([Reaction(text, rate=rate) for text, rate in rates.items()], initial=initial)
 
 
@@ -92,7 +92,7 @@ def modes() -> Case:
     x = np.arange(8600)
 
     def given(s: np.ndarray) -> np.ndarray:
-        return sum(p / 20 * stats.poisson.cdf(x, k * (1 - s)) for p, k in fates.values())
+        return np.sum([p / 20 * stats.poisson.cdf(x, k * (1 - s)) for p, k in fates.values()], 0)
 
     return Case(_model(rates, G=1), "X", 1, np.exp(-20) + _after_switch(20, 1, given))
 
@@ -177,7 +177,7 @@ def vilar() -> Model:
 def repressilator() -> Model:
     """Return the oscillator of Elowitz and Leibler (2000), as in BioModels 12."""
     decay, reactions = np.log(2) / 2, []
-    for gene, repressor in ["XZ", "YX", "ZY"]:
+    for gene, repressor in zip("XYZ", "ZXY", strict=True):
         reactions += [
             Reaction(f"-> {gene}", propensity=f"0.03 + 29.97 * K^n / (K^n + P{repressor}^n)"),
             Reaction(f"{gene} ->", rate=decay),

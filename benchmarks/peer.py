@@ -61,7 +61,6 @@ def libroadrunner(request: dict[str, Any]) -> Ways:
     runner = roadrunner.RoadRunner(request["sbml"])
     runner.setIntegrator("gillespie")
     runner.integrator.variable_step_size = False
-    runner.integrator.maximum_num_steps = 10**9
 
     def draw(seeds: range) -> list[float]:
         runner.integrator.seed, counts = seeds.start, []
@@ -127,7 +126,9 @@ def _clock() -> float:
 
 def measure(draw: Draw, seconds: float) -> dict[str, Any]:
     """Return five rounds of about so many seconds: their median time a path, and their counts."""
-    paths, first, rounds, counts = 1, 1, [], []
+    rounds: list[float] = []
+    counts: list[float] = []
+    paths = first = 1
     while len(rounds) < 5:
         start = _clock()
         found = draw(range(first, first + paths))

@@ -113,7 +113,7 @@ def test_a_timeout_does_not_favour_quick_paths():
     rates = {"G -> Slow": 5, "G -> Quick": 95, "Slow -> Slow + X": 1e12}
     model = Model([Reaction(text, rate=rate) for text, rate in rates.items()], {"G": 1})
     with pytest.warns(MlcdfWarning) as caught:
-        law = mlcdf.estimate(model, "X", 1, 0.01, method="ssa", timeout=1, rng=1)
+        law = mlcdf.estimate(model, "X", 1, 0.01, method="ssa", timeout=3, rng=1)
     assert abs(law.cdf(0) - 0.95) <= law.error and law.error > 0.3
     assert any("days" in str(warning.message) for warning in caught)
 

@@ -114,7 +114,9 @@ class _Methods:
     @cached_property
     def projection(self) -> Projection:
         sampler = self.sampler
-        return Projection(sampler.program, sampler.time, sampler.scout(), sampler.go_on)
+        return Projection(
+            sampler.program, sampler.time, sampler.scout(thorough=False), sampler.go_on
+        )
 
     @cached_property
     def mapped(self) -> MappedEstimator:
@@ -125,12 +127,12 @@ class _Methods:
             require_plain(self.sampler.program, "")
         except ModelError:
             return self.ssa("Only exact paths handle events and rates that change in time.")
-        exact = f"exact paths would take {_seconds(self.ssa_work)}"
+        path = self.sampler.scout(thorough=False).work
+        exact = f"exact paths would take {_seconds(self.paths * path)}"
         # Try the master equation first if it is no dearer than a few multi-level pilots.
-        pilot = 2 * self.pilot_pairs * self.sampler.scout().work
-        if result := self._project(min(4 * pilot, self.ssa_work) + _TRIFLE, exact):
+        if result := self._project(min(8 * self.pilot_pairs, self.paths) * path + _TRIFLE, exact):
             return result
-        promising = self.ssa_work > max(6 * pilot, 2 * _TRIFLE)
+        promising = self.paths > 12 * self.pilot_pairs and self.ssa_work > 2 * _TRIFLE
         least = min(self.ssa_work, self.mapped.work) if promising else self.ssa_work
         if result := self._project(least, f"sampling would take {_seconds(least)}"):
             return result

@@ -91,7 +91,7 @@ class Sampler:
         self._feeds: dict[Stream, Feed] = {}
         self._used: dict[Stream, tuple[int, Counts]] = {}  # segments in use, and their total
         self._work = 0.0
-        self._scout: Scout | None = None
+        self._scouts: dict[bool, Scout] = {}
         self._expected, self._wanted, self._warned = 0.0, 0.0, False
 
     def __enter__(self) -> Sampler:
@@ -165,12 +165,14 @@ class Sampler:
         """Return the counted work of one sample."""
         return scheme.work(self.program, self.time, 1, counts.events / max(counts.n, 1))
 
-    def scout(self) -> Scout:
-        """Return what a short look at exact paths shows."""
-        if self._scout is None:
+    def scout(self, thorough: bool = True) -> Scout:
+        """Return what a few exact paths show. A quick look can mistake a transient for the rule."""
+        if thorough and self.scout(thorough=False).finished:
+            thorough = False
+        if thorough not in self._scouts:
             self.prepare(Scheme())
-            self._scout = scout(self.program, self.time)
-        return self._scout
+            self._scouts[thorough] = scout(self.program, self.time, thorough)
+        return self._scouts[thorough]
 
     def go_on(self) -> bool:
         """Save and show progress when due. Say whether there is time left."""

@@ -71,10 +71,10 @@ class Paths:
     """What a kernel returns."""
 
     states: np.ndarray  # by path, output time, member (fine first) and recorded row
-    events: int  # jumps of the exact paths
+    events: int  # jumps of the exact paths that ended
     negative: int  # samples in which a leap path went below zero
     finished: bool
-    reached: float  # the time covered, summed over the paths
+    pace: float  # the mean jumps of a path, with those cut short going on as they began
 
 
 def require_plain(program: Program, method: str) -> None:
@@ -152,12 +152,16 @@ def run(
     if status not in (job.DONE, job.STOPPED):
         raise _explain(program, scheme, status, arrays)
     tally, busy = arrays["tally"], arrays["path"][0] >= 0
+    jumps = tally[job.TICKS] - arrays["born"][0, busy]
+    projected = jumps @ (
+        times[-1] / np.maximum(arrays["clock"][0, busy], 1e-12 * times[-1] + 1e-300)
+    )
     return Paths(
         np.maximum(arrays["out"], 0, out=arrays["out"]) if scheme.tau else arrays["out"],
-        events=int(tally[job.EVENTS] + (tally[job.TICKS] - arrays["born"][0, busy]).sum()),
+        events=int(tally[job.EVENTS]),
         negative=int(tally[job.NEGATIVE]),
         finished=status == job.DONE,
-        reached=(tally[job.STARTED] - busy.sum()) * times[-1] + arrays["clock"][0, busy].sum(),
+        pace=float(tally[job.EVENTS] + projected) / max(int(tally[job.STARTED]), 1),
     )
 
 

@@ -9,7 +9,8 @@ from mlcdf.simulators import batch
 from mlcdf.simulators.batch import Scheme
 from mlcdf.simulators.program import LANES, Program
 
-_WORK = 3e7  # about 30 ms
+#: The counted work of a quick look and of a thorough one: about 30 ms and 1 s.
+_QUICK, _THOROUGH = 3e7, 1e9
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,10 @@ class Scout:
     work: float
     low: np.ndarray
     high: np.ndarray
+    finished: bool
 
 
-def scout(program: Program, time: float) -> Scout:
+def scout(program: Program, time: float, thorough: bool) -> Scout:
     """Follow a few paths as far as a small budget allows, and extrapolate their cost.
 
     The seed is fixed: what is learnt here steers a run, and enters no estimate.
@@ -33,8 +35,8 @@ def scout(program: Program, time: float) -> Scout:
     key = np.random.SeedSequence(0).generate_state(4, np.uint64)
     event = scheme.work(program, time, 0, 1 if program.large else LANES)
     paths = range(LANES if program.large else 4 * LANES)
-    seen = batch.run(watcher, scheme, times, key, paths, budget=int(_WORK / event))
-    events = seen.events * time / max(seen.reached, time * 1e-12)
+    budget = int((_THOROUGH if thorough else _QUICK) / event)
+    seen = batch.run(watcher, scheme, times, key, paths, budget=budget)
     states = np.vstack([seen.states.reshape(-1, len(program.names)), program.initial])
-    work = scheme.work(program, time, 1, round(events))
-    return Scout(events, work, np.nanmin(states, axis=0), np.nanmax(states, axis=0))
+    low, high = np.nanmin(states, axis=0), np.nanmax(states, axis=0)
+    return Scout(seen.pace, scheme.work(program, time, 1, seen.pace), low, high, seen.finished)
