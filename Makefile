@@ -7,7 +7,7 @@ PEERS := .venv-peers/installed
 
 NOTEBOOKS := $(sort $(wildcard notebooks/*.ipynb))
 SOURCES := $(shell find mlcdf -name '*.py') $(wildcard notebooks/*.py) \
-	data/schlogl_A_t20.csv data/dimerisation_D_t1.csv
+	data/schlogl_A_t20.csv data/dimerisation_D_t1.csv $(wildcard data/models/*)
 
 # A notebook is done when its executed copy is under $(DONE). Git keeps none of those, so a fresh
 # clone runs them all, and an interrupted run goes on from the first that is missing.
@@ -63,6 +63,7 @@ $(call executed,03 04 05 06 07): $(call executed,02)
 $(call executed,05): $(call executed,04)
 $(call executed,07): $(call executed,06)
 $(call executed,08): $(call executed,03 04 06)
+$(call executed,13): data/benchmarks/calibration_runs.csv
 
 # The figures and tables that each notebook wrote: if one is lost, its notebook runs again.
 -include $(wildcard $(DONE)/*.d)

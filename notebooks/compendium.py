@@ -60,7 +60,7 @@ class Run:
     def read(self, name: str) -> pd.DataFrame:
         """Return a table that a notebook saved at these settings, or else the one in data/."""
         path = self.folder / "data" / f"{name}.csv"
-        return pd.read_csv(path if path.exists() else ROOT / "data" / path.name, comment="#")
+        return pd.read_csv(path if path.exists() else ROOT / "data" / f"{name}.csv", comment="#")
 
     def _new(self, kind: str, name: str) -> Path:
         (self.folder / kind).mkdir(parents=True, exist_ok=True)

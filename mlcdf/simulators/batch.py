@@ -74,7 +74,7 @@ class Paths:
     events: int  # jumps of the exact paths that ended
     negative: int  # samples in which a leap path went below zero
     finished: bool
-    pace: float  # the mean jumps of a path, with those cut short going on as they began
+    pace: float  # the mean jumps of a path, with those cut short going on at their last rate
 
 
 def require_plain(program: Program, method: str) -> None:
@@ -153,9 +153,7 @@ def run(
         raise _explain(program, scheme, status, arrays)
     tally, busy = arrays["tally"], arrays["path"][0] >= 0
     jumps = tally[job.TICKS] - arrays["born"][0, busy]
-    projected = jumps @ (
-        times[-1] / np.maximum(arrays["clock"][0, busy], 1e-12 * times[-1] + 1e-300)
-    )
+    projected = (jumps + arrays["total"][0, busy] * (times[-1] - arrays["clock"][0, busy])).sum()
     return Paths(
         np.maximum(arrays["out"], 0, out=arrays["out"]) if scheme.tau else arrays["out"],
         events=int(tally[job.EVENTS]),
