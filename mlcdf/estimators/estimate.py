@@ -213,7 +213,7 @@ class _Methods:
             "error": fit.error,
             "error_kind": "estimate",
             "method": "multilevel",
-            "reason": f"The levels took {work}; exact paths would take {_seconds(self.ssa_work)}.",
+            "reason": f"The levels need {work} of work, where exact paths need {_seconds(self.ssa_work)}.",
             "levels": hierarchy.table().assign(indicator_variance=fit.variances),
             "details": {"bandwidth": fit.bandwidth, "bias": fit.bias, "noise": fit.noise},
         }

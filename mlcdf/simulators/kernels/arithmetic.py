@@ -100,7 +100,11 @@ def value_of(job: Job, expr: Expr, row: Reader, time: Lanes) -> Lanes:
 
 
 def _tabulated(job: Job, j: int, row: Reader, time: Lanes) -> Lanes:
-    start = job.operand_start[j]
+    shapes = job.structure.shapes
+    if len(shapes) == 1:  # as in mass action: two tables fewer to read
+        which, start = lift(0), j * sum(n.op in ("row", "constant") for n in shapes[0].walk())
+    else:
+        which, start = job.shape[j], job.operand_start[j]
 
     def case(shape: Expr) -> Lanes:
         return evaluate(
@@ -110,7 +114,7 @@ def _tabulated(job: Job, j: int, row: Reader, time: Lanes) -> Lanes:
             just_after(time),
         )
 
-    return choose(job.shape[j], [partial(case, s) for s in job.structure.shapes], time.lanes)
+    return choose(which, [partial(case, shape) for shape in shapes], time.lanes)
 
 
 @traced
