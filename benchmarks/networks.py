@@ -114,6 +114,35 @@ def spike() -> Case:
     return Case(_model(rates, G=1, R=1), "X", 1, np.fft.irfft(transform, size).cumsum())
 
 
+def _thinned(chance: np.ndarray) -> np.ndarray:
+    """Return the PMF of a count that rises at the rate 400 M chance[count], with M born at 30."""
+    z1 = np.exp(-2j * np.pi * np.arange(2**13 + 1) / 2**14) - 1
+    z1[0] = 1e-12
+    p, total = np.zeros((2, len(chance)))
+    p[0] = 1
+    for weight in np.fft.irfft(np.exp(30 * (np.expm1(400 * z1) / (400 * z1) - 1))):  # of tries
+        total += weight * p
+        moved = np.where(p > 1e-30, p * chance, 0)
+        p += np.r_[0, moved[:-1]] - moved
+    return total
+
+
+def substrate() -> Case:
+    """An enzyme that runs out of substrate in a few cells: a pile-up that leaps step over."""
+    reactions = [Reaction("-> M", rate=30), Reaction("-> X", rate=100)]
+    reactions.append(Reaction("S -> X", propensity="400 * M * S / (100 + S)"))
+    left = np.arange(8000, -1, -1)
+    pmf = np.convolve(_thinned(left / (100 + left)), stats.poisson.pmf(np.arange(250), 100))
+    return Case(Model(reactions, initial={"S": 8000}), "X", 1, pmf.cumsum())
+
+
+def threshold() -> Case:
+    """Synthesis that slows abruptly at a count: a kink in the CDF."""
+    slowing = Reaction("-> X", propensity="400 * M * piecewise(1, X < 8000, 0.2)")
+    pmf = _thinned(np.where(np.arange(12_000) < 8000, 1, 0.2))
+    return Case(Model([Reaction("-> M", rate=30), slowing]), "X", 1, pmf.cumsum())
+
+
 def stiff() -> Case:
     """A fast exchange that feeds a slow conversion."""
     model = _model({"A -> B": 300, "B -> A": 200, "B -> X": 1}, A=40)
@@ -142,7 +171,8 @@ def schlogl() -> Case:
     return Case(mlcdf.models.schlogl(), "A", 20, pd.read_csv(path, comment="#").cdf.to_numpy())
 
 
-HOSTILE = [poisson, atom, ceiling, gaps, bursts, heavy_tail, modes, spike, stiff, bistable]
+HOSTILE = [poisson, atom, ceiling, gaps, bursts, heavy_tail, modes, spike]
+HOSTILE += [substrate, threshold, stiff, bistable]
 
 
 def generated(reactions: int) -> Model:

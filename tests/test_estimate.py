@@ -13,6 +13,9 @@ from mlcdf import Model, ModelError, Reaction, SimulationError
 from mlcdf.estimators import band, dkw, smoothing
 from mlcdf.sampling.counts import Counts
 
+ROUGH = [networks.atom, networks.gaps, networks.spike, networks.bursts]
+ROUGH += [networks.substrate, networks.threshold]
+
 
 def estimate(case, tol, method="auto", **options):
     return mlcdf.estimate(case.model, case.species, case.time, tol, method=method, rng=1, **options)
@@ -38,11 +41,29 @@ def test_dimerisation_is_smoothed_and_far_cheaper_than_exact_paths():
     assert mlcdf.ks_distance(law, wrong) > law.error
 
 
-@pytest.mark.parametrize("build", [networks.atom, networks.gaps, networks.spike, networks.bursts])
+@pytest.mark.parametrize("build", ROUGH)
 def test_rough_laws_are_not_smoothed_away(build):
     case = build()
     law = estimate(case, 0.004, "multilevel", confidence=0.999)
     assert mlcdf.ks_distance(law, case.law) <= law.error <= 0.004
+
+
+def test_a_reactant_that_runs_out_abruptly_forbids_smoothing():
+    model = Model([Reaction("-> M", rate=30), Reaction("S -> X", propensity="400 * M")])
+    for stock, smoothed in [(10**6, True), (9000, False)]:
+        law = mlcdf.estimate(
+            model.replace(initial={"S": stock}), "X", 1, 0.01, method="multilevel", rng=1
+        )
+        assert (law.details["bandwidth"] > 0) == smoothed
+
+
+def test_a_rule_that_only_a_leap_makes_infinite():
+    rates = {"-> M": 30, "M -> M + X": 2000, "X ->": 5}
+    model = Model([Reaction(*each) for each in rates.items()], {"X": 30_000}, rules={"y": "log(X)"})
+    laws = [mlcdf.estimate(model, "y", 1, 0.02, 0.999, m, rng=1) for m in ("multilevel", "ssa")]
+    assert mlcdf.ks_distance(*laws) <= 0.04
+    with pytest.raises(SimulationError, match="no law"):
+        mlcdf.estimate(model.replace(initial={"X": 0}), "y", 0.01, method="ssa", rng=1)
 
 
 def test_counts_in_tens_stay_in_tens():

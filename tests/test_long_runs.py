@@ -118,6 +118,13 @@ def test_a_timeout_does_not_favour_quick_paths():
     assert any("days" in str(warning.message) for warning in caught)
 
 
+def test_auto_leaves_time_to_sample_when_projection_would_not_end():
+    rates = {"A -> 2 A": 10, "A + B -> 2 B": 0.05, "B ->": 10}
+    model = Model([Reaction(*each) for each in rates.items()], {"A": 200, "B": 200})
+    with pytest.warns(MlcdfWarning, match="Time ran out"):
+        assert mlcdf.estimate(model, "A", 2, 1e-4, timeout=3, rng=1).error < 0.5
+
+
 def test_a_mean_and_a_projection_time_out_too():
     with pytest.warns(MlcdfWarning, match="Time ran out"):
         mean = mlcdf.multilevel_mean(DIMERS, "D", 1, 0.03, timeout=1, rng=1)

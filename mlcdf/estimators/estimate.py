@@ -26,6 +26,8 @@ METHODS = ("auto", "ssa", "multilevel", "fsp")
 #: Counted work that is too little to be worth choosing over: about 50 ms.
 _TRIFLE = 5e7
 
+_LEAST_PILOT = 48
+
 #: The arguments of a `Distribution` that a method decides.
 _Result = dict[str, Any]
 
@@ -105,7 +107,9 @@ class _Methods:
     def __init__(self, sampler: Sampler, tol: float, risk: float) -> None:
         self.sampler, self.tol, self.risk = sampler, tol, risk
         self.paths = dkw.paths_needed(tol, risk)
-        self.pilot_pairs = int(np.clip(1.2 * self.paths**0.5, 48, 4096))
+        self.pilot_pairs = int(np.clip(1.2 * self.paths**0.5, _LEAST_PILOT, 4096))
+        # What a try may spend that yields nothing unless it ends, so that sampling still has time.
+        self.spare = 0.3e9 * sampler.timeout
 
     @cached_property
     def ssa_work(self) -> float:
@@ -120,7 +124,8 @@ class _Methods:
 
     @cached_property
     def mapped(self) -> MappedEstimator:
-        return MappedEstimator(self.sampler, self.tol, self.risk, self.pilot_pairs)
+        pairs = min(self.pilot_pairs, self.spare / (2 * self.sampler.scout().work))
+        return MappedEstimator(self.sampler, self.tol, self.risk, int(max(pairs, _LEAST_PILOT)))
 
     def auto(self) -> _Result:
         try:
@@ -133,6 +138,7 @@ class _Methods:
         if result := self._project(min(8 * self.pilot_pairs, self.paths) * path + _TRIFLE, exact):
             return result
         promising = self.paths > 12 * self.pilot_pairs and self.ssa_work > 2 * _TRIFLE
+        promising &= 2 * _LEAST_PILOT * self.sampler.scout().work < self.spare
         least = min(self.ssa_work, self.mapped.work) if promising else self.ssa_work
         if result := self._project(least, f"sampling would take {_seconds(least)}"):
             return result
@@ -174,7 +180,7 @@ class _Methods:
 
     def _project(self, budget: float, rival: str) -> _Result | None:
         try:
-            solution = self.projection.solve(self.tol, budget)
+            solution = self.projection.solve(self.tol, min(budget, self.spare))
         except TooLargeError:
             return None
         states = len(solution.values)
@@ -206,14 +212,14 @@ class _Methods:
         # The truth is monotone and in [0, 1], so neither step can add to the largest error.
         cdf = isotonic_regression(fit.cdf).x.clip(0, 1)
         cdf[-1] = 1
-        work = _seconds(hierarchy.sizes @ hierarchy.costs)
+        work, exact = _seconds(hierarchy.sizes @ hierarchy.costs), _seconds(self.ssa_work)
         return {
             "support": fit.support,
             "cdf": cdf,
             "error": fit.error,
             "error_kind": "estimate",
             "method": "multilevel",
-            "reason": f"The levels need {work} of work, where exact paths need {_seconds(self.ssa_work)}.",
+            "reason": f"The levels need {work} of work, where exact paths need {exact}.",
             "levels": hierarchy.table().assign(indicator_variance=fit.variances),
             "details": {"bandwidth": fit.bandwidth, "bias": fit.bias, "noise": fit.noise},
         }

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from mlcdf.estimators import maps
 from mlcdf.estimators.band import Fit, indicator_fit, unseen
-from mlcdf.estimators.smoothing import Smoother
+from mlcdf.estimators.smoothing import Smoother, is_gentle
 from mlcdf.multilevel.hierarchy import Hierarchy
 from mlcdf.multilevel.ladder import Ladder
 from mlcdf.sampling.counts import Counts
@@ -20,11 +21,11 @@ from mlcdf.simulators.batch import LeapError
 _SPREAD = 2.7
 
 
-def _pilot_variances(pairs: Counts) -> tuple[float, float]:
+def _pilot_variances(gentle: bool, pairs: Counts) -> tuple[float, float]:
     """Guess the largest variance of an indicator, alone and in a mapped correction."""
     gaps = maps.rank_gaps(pairs, maps.fit(pairs))
     seen, alone = np.unique(pairs.fine), Counts(pairs.values[:1], pairs.weights)
-    if len(seen) > 0.6 * pairs.n and np.diff(seen).min() == 1:  # it may well be smooth
+    if gentle and len(seen) > 0.6 * pairs.n and np.diff(seen).min() == 1:  # it may well be smooth
         gaps = np.minimum(gaps, 10 * gaps**2)
     return max(alone.indicators(seen)[1].max(), 0.05), min(1.3 * gaps.mean(), 0.5) + 0.05 / pairs.n
 
@@ -38,7 +39,10 @@ class MappedEstimator:
         # The pilot of an earlier call leads to the same levels, whose samples can be reused.
         if 8 * sampler.notes.get("pilot", 0) < pairs:
             sampler.notes["pilot"] = pairs
-        self.ladder = Ladder(sampler, _pilot_variances, sampler.notes["pilot"], patience=1)
+        self._gentle = is_gentle(sampler.program)
+        self.ladder = Ladder(
+            sampler, partial(_pilot_variances, self._gentle), sampler.notes["pilot"], patience=1
+        )
         # How the width of a band grows with its confidence.
         self._scale = math.sqrt(math.log(2 / risk) / math.log(2 / 0.05))
         self.hierarchy: Hierarchy | None = None
@@ -103,10 +107,11 @@ class MappedEstimator:
             target = (self.tol - bias) / (_SPREAD * self._scale)
             return float(self._sizes(variances, costs, 0 * sizes, target) @ costs)
 
-        smoother = Smoother(raw, mapped, chain[0])
-        option = min(smoother.options(0.35 * self.tol), key=outlook, default=None)
-        if option and (fit := smoother.fit(*option, risk)):
-            return fit
+        if self._gentle:
+            smoother = Smoother(raw, mapped, chain[0])
+            option = min(smoother.options(0.35 * self.tol), key=outlook, default=None)
+            if option and (fit := smoother.fit(*option, risk)):
+                return fit
         if all(level.are_counts for level in raw):
             snap = maps.lattice(raw[-1])
             *leaps, exact = (Counts(snap(level.values), level.weights) for level in mapped)

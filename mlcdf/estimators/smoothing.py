@@ -1,12 +1,16 @@
 """Smoothed indicators: far less variance in the corrections, for a bias that must be paid for.
 
 Where two paths differ by d, a smooth step of width h differs by about d / h, while a sharp one
-differs by 1 or not at all. Smoothing is allowed only on this evidence:
+differs by 1 or not at all. No affordable sample can rule out a narrow pile-up in the
+exact law that leaps step over, so smoothing needs all of this:
 
+- Nothing in the network may act abruptly within a leap. Every propensity is a polynomial of low
+  degree, and the base level hardly ever overshoots zero.
 - The base level has by far the most samples. What smoothing does to its CDF is charged as the
   bias.
 - The base level must be close enough to the exact paths to show the law's detail on that scale.
-- No finer level, exact paths included, may show a lump or a gap that smoothing would remove.
+- No finer level, exact paths included, may show a lump or a gap that smoothing would remove,
+  in its own counts or in the sum of the levels up to it.
 """
 
 from __future__ import annotations
@@ -18,7 +22,9 @@ import numpy as np
 
 from mlcdf.estimators.band import Fit, half_width, scatter
 from mlcdf.estimators.maps import Map
+from mlcdf.network.expression import Expr
 from mlcdf.sampling.counts import Counts
+from mlcdf.simulators.program import Program
 
 _NODES, _POINTS = 256, 64
 _MAX_SPAN = 2**21
@@ -29,6 +35,26 @@ _ROUGHNESS = 0.152
 #: Standard errors of the base level's own noise that are not charged as bias. The largest noise
 #: over x is about 3.3 of them, so even a perfectly smooth law pays for the rest.
 _ALLOWANCE = 1.5
+
+
+def is_gentle(program: Program) -> bool:
+    """Say whether every propensity is a polynomial of degree 3 at most, and so has no threshold."""
+
+    def degree(tree: Expr) -> float:
+        if not program.rows_in([tree]):
+            return 0
+        degrees = [degree(arg) for arg in tree.args]
+        if tree.op in ("name", "+", "neg"):
+            return max(degrees, default=1)
+        if tree.op == "*" or (tree.op == "/" and not degrees[1]):
+            return sum(degrees)
+        if tree.op == "^" and not degrees[1]:
+            power = tree.args[1].evaluate(program.model.parameters)
+            return power * degrees[0] if power in (1, 2, 3) else math.inf
+        return math.inf
+
+    laws = program.model.propensities
+    return all(degree(laws[j]) <= 3 for members in program.members for j in members)
 
 
 def _step(offsets: np.ndarray, width: float) -> np.ndarray:
@@ -86,9 +112,9 @@ class Smoother:
     def options(self, limit: float) -> Iterator[tuple[float, float, np.ndarray]]:
         """Yield each allowed width with its bias, if below `limit`, and the levels' variances."""
         width = self._narrowest
-        if width > self._widest:
-            return
         base = self._raw[0]
+        if width > self._widest or base.negative > 0.15 * limit * base.n:
+            return
         edges = np.union1d(base.fine - 0.5, base.fine + 0.5)  # a count stands for a unit interval
         sharp, carry = base.indicators(edges)[0], _straightened(self._base_map, base)
         mass, edges = self._share(Counts(carry(base.values), base.weights))[0], carry(edges)
@@ -106,7 +132,7 @@ class Smoother:
 
     def fit(self, width: float, bias: float, variances: np.ndarray, risk: float) -> Fit | None:
         """Return the smoothed estimate, or None if a finer level speaks against it."""
-        if any(_lumpy(level, width) for level in self._raw[1:]):
+        if any(_lumpy(level, width) for level in self._raw[1:]) or self._detailed(width, bias):
             return None
         means, squares = zip(*self._moments, strict=True)
         rows = self._kernel(width)[::2]
@@ -115,6 +141,15 @@ class Smoother:
         support = np.arange(self._low, self._high + 1.0)
         cdf = self._curve(width, np.sum(means, axis=0))(support + 0.5)
         return Fit(support, cdf, variances, noise, bias, width)
+
+    def _detailed(self, width: float, bias: float) -> bool:
+        """Say whether the levels up to some one show clearly more bias than was charged."""
+        narrow = max(width / 5, 0.8 * self._spacing)
+        detail = self._kernel(narrow) - self._kernel(width)
+        gaps = np.cumsum([detail @ mean for mean, _ in self._moments], axis=0)
+        spreads = np.array([((detail @ square) * detail).sum(1) for _, square in self._moments])
+        errors = np.sqrt(np.cumsum(spreads.clip(0) / self.sizes[:, None], axis=0))
+        return bool((np.abs(gaps) > bias + 4 * errors + 1 / self.sizes[-1])[1:].any())
 
 
 def _straightened(carry: Map, base: Counts) -> Map:

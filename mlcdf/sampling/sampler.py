@@ -6,7 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import cache, partial
 from time import monotonic, thread_time
 from typing import Any
@@ -22,7 +22,7 @@ from mlcdf.sampling.progress import Progress
 from mlcdf.sampling.streams import Rng, Stream, seed_from
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
-from mlcdf.simulators.batch import Scheme
+from mlcdf.simulators.batch import LeapError, Scheme
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scout import Scout, scout
 
@@ -38,8 +38,10 @@ def _count(
         return None
     (name,) = program.outputs
     samples = program.observe(name, result.states[:, 0], time)
-    if not np.isfinite(samples).all():
+    if scheme.exact and not np.isfinite(samples[:, 0]).all():
         raise SimulationError(f"The rule {name!r} is NaN or infinite on some paths: it has no law.")
+    if not np.isfinite(samples).all():
+        raise LeapError(f"The rule {name!r} is NaN or infinite after a leap. Take a smaller step.")
     return Counts.of(samples.T, result.events, result.negative)
 
 
@@ -69,9 +71,9 @@ class Sampler:
         self.program = Program(model, [species])
         self.species, self.time = species, checks.positive("time", time)
         self.timed_out = False
-        self._deadline = math.inf
-        if timeout is not None and timeout != math.inf:
-            self._deadline = monotonic() + checks.positive("timeout", timeout)
+        endless = timeout is None or timeout == math.inf
+        self.timeout = math.inf if endless else checks.positive("timeout", timeout)
+        self._deadline = monotonic() + self.timeout
         self._progress, self._workers = Progress(progress), Workers(workers)
         self.seed = seed_from(rng)
         self._ledgers: dict[Stream, Ledger] = {}
@@ -171,7 +173,11 @@ class Sampler:
             thorough = False
         if thorough not in self._scouts:
             self.prepare(Scheme())
-            self._scouts[thorough] = scout(self.program, self.time, thorough)
+            look, found = partial(scout, self.program, self.time, thorough), list[Scout]()
+            with closing(Workers(1)) as thread:  # so that a timeout or Ctrl-C can stop it
+                thread.run([Feed(lambda _, halt: look(halt), found.append, stop=1)], self.go_on)
+            self._cpu_start -= thread.cpu_seconds
+            self._scouts[thorough] = found[0] if found else look(np.ones(1, dtype=np.int64))
         return self._scouts[thorough]
 
     def go_on(self) -> bool:

@@ -56,13 +56,12 @@ class Scheme:
         """
         channels, rows = len(program.laws), len(program.names)
         if not self.exact:
-            leap = (1.0 + 2.0 * self.members) * channels + 0.3 * rows
+            leap = (0.9 + 2.0 * self.members) * channels + 0.3 * rows + program.arithmetic
             return paths * (20 + leap * self.factor * round(time / self.tau))
         if self.kernel(program) == "graph":
             reach = len(program.tables["affected"]) / channels
             return paths * (50 + 3 * channels) + events * (25 + 1.2 * channels**0.5 + 2.5 * reach)
-        terms = sum(law.size for law in (*program.laws, *program.alarms))
-        event = (0.7 + 0.02 * terms + 0.14 * channels) * (1.65 if self.tau else 1)
+        event = (0.7 + program.arithmetic + 0.14 * channels) * (1.65 if self.tau else 1)
         return paths * (50 + 2 * rows) + events * event
 
 

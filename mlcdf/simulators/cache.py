@@ -55,7 +55,8 @@ def folder() -> Path | None:
     """Return the cache's folder, or None if the user cannot have a private one there."""
     try:
         place = Path(os.environ.get("MLCDF_CACHE") or _default_folder()).expanduser() / "kernels"
-        place.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for part in (place.parent, place):
+            part.mkdir(mode=0o700, parents=True, exist_ok=True)
         if hasattr(os, "geteuid"):  # its entries are run, so nobody else may write them
             status = place.stat()
             if status.st_uid != os.geteuid() or status.st_mode & 0o022:

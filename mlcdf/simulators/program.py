@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mlcdf.network.clock import widen_instants
-from mlcdf.network.expression import Expr, apply, factors, name, number
+from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, name, number
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
 
@@ -118,6 +118,8 @@ class Program:
             for e, trigger in zip(model.events, model.triggers(), strict=True)
         )
         self.alarms = tuple(map(self._hoist, model.alarms()))
+        nodes = (node for tree in self._watched() for node in tree.walk())
+        self.arithmetic = sum(map(self._work, nodes))
         self.large = len(self.laws) > MAX_LANE_CHANNELS
         self.shapes, self.tables = self._tabulate()
         self.constants = np.array(self._constants, dtype=float)
@@ -157,6 +159,18 @@ class Program:
     def rows_in(self, trees: Iterable[Expr]) -> list[int]:
         """Return the rows that some trees read."""
         return sorted({self.row[n] for tree in trees for n in tree.names() if n in self.row})
+
+    def _watched(self) -> list[Expr]:
+        return [*self.laws, *self.alarms, *(switch.trigger for switch in self.switches)]
+
+    @staticmethod
+    def _work(node: Expr) -> float:
+        """Return the counted work of a node in one lane. Library calls are not vectorised."""
+        if node.op == "^":
+            return 0.1 if node.args[1].op == "number" else 15.0
+        quick = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
+        slow = node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil")
+        return quick.get(node.op, 15.0 if slow else 0.02)
 
     def _needs(self, reaction: Reaction) -> dict[str, int]:
         return {k: n for k, n in reaction.reactants.items() if k not in self.model.boundary}

@@ -133,7 +133,8 @@ class Projection:
         product = 9000 + 0.9 * matrix.nnz + 1.5 * n
         explicit = product * (rate * self.time + 8 * math.sqrt(rate * self.time))
         # Elimination fills in with the cross-section of the space.
-        section = n / max((len(np.unique(column)) for column in states.T), default=1)
+        slices = [np.unique(column, return_counts=True)[1].max() for column in states.T]
+        section = min(slices, default=1)
         fill = n * (4 + 4 * math.sqrt(section) + section / 6)
         factoring, solving = 3e5 + 60 * fill + 0.06 * fill * section, 3e4 + 20 * n + 2 * fill
         steps, previous, spent = _FIRST_STEPS, None, 0.0

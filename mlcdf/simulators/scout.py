@@ -24,7 +24,7 @@ class Scout:
     finished: bool
 
 
-def scout(program: Program, time: float, thorough: bool) -> Scout:
+def scout(program: Program, time: float, thorough: bool, halt: np.ndarray) -> Scout:
     """Follow a few paths as far as a small budget allows, and extrapolate their cost.
 
     The seed is fixed: what is learnt here steers a run, and enters no estimate.
@@ -36,7 +36,7 @@ def scout(program: Program, time: float, thorough: bool) -> Scout:
     event = scheme.work(program, time, 0, 1 if program.large else LANES)
     paths = range(LANES if program.large else 4 * LANES)
     budget = int((_THOROUGH if thorough else _QUICK) / event)
-    seen = batch.run(watcher, scheme, times, key, paths, budget=budget)
+    seen = batch.run(watcher, scheme, times, key, paths, halt, budget)
     states = np.vstack([seen.states.reshape(-1, len(program.names)), program.initial])
     low, high = np.nanmin(states, axis=0), np.nanmax(states, axis=0)
     return Scout(seen.pace, scheme.work(program, time, 1, seen.pace), low, high, seen.finished)

@@ -15,6 +15,7 @@ from mlcdf.simulators.job import (
     STARTED,
     STOPPED,
     TICKS,
+    VISITS,
     Job,
 )
 from mlcdf.simulators.kernels.bridge import compiled, traced
@@ -31,6 +32,8 @@ RUNNING = -1
 #: A path explodes only if, after so many events, its rate still climbs by this factor.
 _LONG_PATH, _CLIMB = 2**21, 16.0
 
+_VISIT = 20
+
 
 @traced
 def _width(job: Job) -> int:
@@ -41,6 +44,13 @@ def _width(job: Job) -> int:
 def every_lane(job: Job) -> int:
     """Return a bit for each lane."""
     return (1 << job.structure.width) - 1
+
+
+@traced
+def _charge(job: Job, lane: int) -> None:
+    """Count the work of an event or an alarm as that of so many jumps."""
+    job.born[lane] -= _VISIT
+    job.tally[VISITS] += 1
 
 
 @compiled
@@ -58,6 +68,7 @@ def attend(job: Job, lanes: int, ticks: int) -> int:
             if ran < 0:
                 return -ran
             if ran > 0:
+                _charge(job, lane)
                 continue  # the same draw serves the new state: nothing has depended on it
             if job.jump[lane] != job.jump[lane]:
                 return BAD_RATE
@@ -78,6 +89,7 @@ def attend(job: Job, lanes: int, ticks: int) -> int:
                 job.slot[lane], job.pause[lane] = slot, job.times[slot]
                 if rings:  # waiting has no memory, so start again from there
                     job.clock[lane] = alarm
+                    _charge(job, lane)
                     advance(job.stream, lane, width)
                 else:
                     job.stale[lane] = 0
@@ -94,7 +106,7 @@ def attend(job: Job, lanes: int, ticks: int) -> int:
             seed(job, job.stream, lane, width, tally[STARTED])
             arm(job, lane)
             tally[STARTED] += 1
-    if halted(job) or tally[TICKS] > job.budget:
+    if halted(job) or tally[TICKS] + tally[VISITS] * _VISIT // _width(job) > job.budget:
         return STOPPED
     if ticks < SPRINT and tally[STARTED] < job.paths:
         return RUNNING
