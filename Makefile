@@ -48,12 +48,12 @@ calibration: $(ENV) ## Count how often `estimate` is within its tolerance
 
 $(ENV): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install -e ".[files,cluster,notebooks,test]"
+	$(BIN)/python -m pip install --quiet -e ".[files,cluster,notebooks,test]"
 	touch $@
 
 $(PEERS): benchmarks/peers.txt
 	test -x .venv-peers/bin/pip || $(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install -r $<
+	.venv-peers/bin/python -m pip install --quiet -r $<
 	touch $@
 
 $(DONE)/%.ipynb: notebooks/%.ipynb $(SOURCES) | $(ENV)

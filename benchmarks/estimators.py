@@ -3,6 +3,7 @@
 import math
 import statistics
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -38,9 +39,13 @@ def headline() -> None:
     variance = mlcdf.Distribution(*networks.dimerisation().law.to_numpy().T).var()
     plain = paths.seconds["mlcdf"] * 1.96**2 * variance
     source = """
-        import resource, mlcdf
+        import mlcdf
         law = mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {}, rng=0)
-        print(law.levels.samples.sum(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3)
+        print(law.levels.samples.sum())
+        try:  # getrusage would count the parent's memory too
+            print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3)
+        except OSError:
+            print("nan")
     """
     (samples, _), (more, megabytes) = (fresh(source.format(tol)) for tol in (0.002, 0.0002))
     figures = {
@@ -59,6 +64,16 @@ def headline() -> None:
     record.save("estimators", pd.DataFrame(figures.items(), columns=["quantity", "value"]))
 
 
+def _projection(estimate: Callable[..., mlcdf.Distribution], patience: float) -> float:
+    """Return the CPU seconds of "fsp", or infinity if it gives up or cannot be the best."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
+            law = estimate(method="fsp", timeout=patience)
+    except mlcdf.SimulationError:
+        return math.inf
+    return law.cpu_seconds if law.converged else math.inf
+
+
 def choice() -> None:
     """Set "auto" beside each single method."""
     cases = {build.__name__: build() for build in [*networks.HOSTILE, networks.dimerisation]}
@@ -68,13 +83,11 @@ def choice() -> None:
     calls += [("Vilar", networks.vilar(), "R", 50, 0.01)]
     rows = []
     for name, model, species, end, tol in calls:
-        estimate, seconds = partial(mlcdf.estimate, model, species, end), {}
-        for method in ("multilevel", "ssa", "fsp", "auto"):
-            try:
-                estimate(0.02, method=method, rng=0)  # compile and import
-                seconds[method] = cpu(partial(estimate, tol, method=method), 1)
-            except mlcdf.SimulationError:
-                seconds[method] = math.inf
+        estimate = partial(mlcdf.estimate, model, species, end)
+        estimate(0.05, method="multilevel", rng=0)  # compile and import
+        methods = ("multilevel", "ssa", "auto")
+        seconds = {method: cpu(partial(estimate, tol, method=method), 1) for method in methods}
+        seconds["fsp"] = _projection(partial(estimate, tol), seconds["ssa"] + 1)
         limit = 1.3 * min(seconds[method] for method in ("ssa", "multilevel", "fsp")) + 0.5
         rows.append({"network": name, "tol": tol, **seconds, "limit": limit})
     record.save("choice", pd.DataFrame(rows).eval("met = auto <= limit"))

@@ -17,17 +17,31 @@ from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.simulators.batch import LeapError
 
-#: For planning only: the half-width of a 95% band, in standard errors.
-_SPREAD = 2.7
+#: For planning only: the half-width of a 95% band in standard errors, smoothed and not.
+_SPREAD, _SHARP_SPREAD = 2.7, 3.3
+
+
+def _looks_smooth(gentle: bool, pairs: Counts) -> bool:
+    """Guess from a pilot whether smoothing will be allowed: the law is wide, with no atom,
+    and the paths of a pair end close together."""
+    seen = np.unique(pairs.fine)
+    commonest = np.bincount(np.searchsorted(seen, pairs.fine), pairs.weights).max()
+    wide = len(seen) > min(0.6 * pairs.n, 150) and commonest < 4 + 0.02 * pairs.n
+    plain = gentle and wide and not pairs.negative and np.diff(seen).min() == 1
+    return bool(plain and maps.rank_gaps(pairs, maps.fit(pairs)).mean() < 0.035)
 
 
 def _pilot_variances(gentle: bool, pairs: Counts) -> tuple[float, float]:
     """Guess the largest variance of an indicator, alone and in a mapped correction."""
-    gaps = maps.rank_gaps(pairs, maps.fit(pairs))
-    seen, alone = np.unique(pairs.fine), Counts(pairs.values[:1], pairs.weights)
-    if gentle and len(seen) > 0.6 * pairs.n and np.diff(seen).min() == 1:  # it may well be smooth
-        gaps = np.minimum(gaps, 10 * gaps**2)
-    return max(alone.indicators(seen)[1].max(), 0.05), min(1.3 * gaps.mean(), 0.5) + 0.05 / pairs.n
+    carry, alone = maps.fit(pairs), Counts(pairs.values[:1], pairs.weights)
+    if _looks_smooth(gentle, pairs):
+        gaps = maps.rank_gaps(pairs, carry)
+        correction = 1.3 * np.minimum(gaps, 10 * gaps**2).mean()
+    else:  # the maximum over x is mostly noise, so take a mean that leans toward it
+        mapped = Counts(np.array([pairs.fine, carry(pairs.values[1])]), pairs.weights)
+        at = mapped.indicators(np.sort(np.repeat(pairs.fine, pairs.weights)))[1]
+        correction = max(at.mean(), 1.2 * (at @ at / (at.sum() + 1e-300) - 1 / pairs.n))
+    return max(alone.indicators(np.sort(pairs.fine))[1].max(), 0.05), correction + 0.05 / pairs.n
 
 
 class MappedEstimator:
@@ -53,7 +67,8 @@ class MappedEstimator:
             return math.inf
         self.choice = self.ladder.best()
         costs, none = self.choice.costs, np.zeros(len(self.choice.costs))
-        target = 0.95 * self.tol / (_SPREAD * self._scale)
+        smooth = _looks_smooth(self._gentle, self.choice.rungs[0].pairs)
+        target = self.tol / (self._scale * (_SPREAD / 0.95 if smooth else _SHARP_SPREAD))
         self._first = self._sizes(self.choice.variances, costs, none, target)
         return float(self._first @ costs)
 
@@ -77,7 +92,9 @@ class MappedEstimator:
         chain = maps.chain(self.choice.rungs)
         self.sampler.expect(self.work, self.tol)
         # The base comes nearly whole, since its samples decide how much smoothing is safe.
-        sizes = np.maximum(self._first * np.r_[0.7, [0.5] * (len(chain) - 1)], 2 / self.tol + 100)
+        # But where the choice is close, a small first round checks the plan.
+        share = np.r_[0.7, [0.5] * (len(chain) - 1)] * (0.25 if self.work > 0.3 * rival else 1)
+        sizes = np.maximum(self._first * share, 2 / self.tol + 100)
         while True:
             hierarchy.extend(sizes)
             sizes, costs = hierarchy.sizes, hierarchy.costs

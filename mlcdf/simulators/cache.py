@@ -7,6 +7,7 @@ that the code depends on: the structure, the package's source, the compiler and 
 
 import contextlib
 import ctypes
+import gc
 import hashlib
 import os
 import sys
@@ -117,10 +118,16 @@ def _write(path: Path, entry: bytes) -> None:
 
 def _compile(kernel: str, structure: Structure) -> bytes:
     """Return the kernel's symbol, a newline, and its object code."""
-    from mlcdf.simulators.kernels.bridge import machine_code
+    collecting = gc.isenabled()
+    gc.disable()  # Numba makes many lasting objects, which the collector would scan in vain
+    try:
+        from mlcdf.simulators.kernels.bridge import machine_code
 
-    module = import_module(f"mlcdf.simulators.kernels.{_MODULES[kernel]}")
-    symbol, code = machine_code(getattr(module, kernel), structure)
+        module = import_module(f"mlcdf.simulators.kernels.{_MODULES[kernel]}")
+        symbol, code = machine_code(getattr(module, kernel), structure)
+    finally:
+        if collecting:
+            gc.enable()
     return symbol.encode() + b"\n" + code
 
 

@@ -20,8 +20,8 @@ from mlcdf.simulators.program import Program
 from mlcdf.simulators.scout import Scout
 from mlcdf.simulators.states import Lattice
 
-#: The most states, and the most counted work (about two minutes).
-MAX_STATES, MAX_WORK = 1_000_000, 1.2e11
+#: The most states, and the most counted work (about a minute).
+MAX_STATES, MAX_WORK = 1_000_000, 6e10
 
 _FIRST_STEPS = 16
 _MAX_FACTORING = 1.5e9  # a factorisation cannot be interrupted
@@ -55,7 +55,7 @@ class Projection:
         margin = self._seen // 4 + 3 * np.abs(self.lattice.moves).max(axis=0, initial=0)
         self.low, self.high = np.maximum(low - margin, 0), high + margin
         self._states: np.ndarray | None = None
-        self._work = self._budget = 0.0
+        self._work = self._searching = self._budget = 0.0
 
     def solve(self, tol: float, budget: float = MAX_WORK) -> Solution:
         """Grow the box until the error is within `tol`.
@@ -63,7 +63,7 @@ class Projection:
         Raises `TooLargeError` before any step that would pass the budget of counted work, or
         once time has run out. `best` is then the last solution, if there was one.
         """
-        self._budget = min(budget, MAX_WORK)
+        self._budget, self._searching = min(budget, MAX_WORK), 0.0
         self._found(0, self._volume())
         while True:
             if self._states is None:
@@ -87,6 +87,8 @@ class Projection:
 
     def _volume(self) -> int:
         """Guess low at the number of states, from the free species that were seen to vary."""
+        from scipy.linalg import lu
+
         free: list[int] = []
         for i in np.argsort(self._seen):
             if self._seen[i] > 10 and np.linalg.matrix_rank(
@@ -95,8 +97,11 @@ class Projection:
                 free.append(i)
             if len(free) == 12:
                 break
-        strides = np.gcd.reduce(self.lattice.moves, axis=0)
-        return math.prod((self._seen[free] // strides[free]).tolist()) // math.factorial(len(free))
+        if not free:
+            return 1
+        # A state takes up no more room than the cell that some independent moves span.
+        cell = abs(lu(self.lattice.moves[:, free])[2].diagonal().prod())
+        return int(self._seen[free].prod(dtype=float) / cell / math.factorial(len(free)))
 
     def _found(self, work: float, states: int) -> None:
         """Check that so many states could be held, and solved within the budget."""
@@ -111,16 +116,24 @@ class Projection:
                 "Use method='auto'."
             )
         self._spend(work, ahead=states * min(self._events * (len(lattice.laws) + 2), 1e4))
+        self._searching += work
+        if self._searching > 0.25 * self._budget + 1e8:
+            self._give_up()
 
     def _spend(self, work: float, ahead: float = 0.0) -> None:
+        """Count work that is done, and check that the work ahead is worth starting."""
         self._work += work
         if not self._go_on():
             raise TooLargeError("Time ran out.")
-        if self._work + ahead > self._budget:
-            raise TooLargeError(
-                "The state space is too large for finite state projection: it would pass the "
-                f"limit of about {self._budget / 1e9:.2g} s of work. Use method='auto'."
-            )
+        # What is spent is sunk, so it counts only toward a looser limit on the whole.
+        if ahead > self._budget or self._work + ahead > 1.5 * self._budget:
+            self._give_up()
+
+    def _give_up(self) -> None:
+        raise TooLargeError(
+            "The state space is too large for finite state projection: it would pass the "
+            f"limit of about {self._budget / 1e9:.2g} s of work. Use method='auto'."
+        )
 
     def _evolve(self, states: np.ndarray, tol: float) -> tuple[Any, np.ndarray, float, bool]:
         """Return the probabilities (None if too much is lost), the mass lost through each face,
@@ -141,7 +154,8 @@ class Projection:
         while factoring < _MAX_FACTORING:
             work = 2 * (factoring + steps * solving)
             ahead = work * (2.5 if previous is None else 1)
-            if explicit < max(spent + ahead, 3e7):
+            # How many steps it needs shows only by trying, so a try must be cheap.
+            if explicit < max(3 * (spent + ahead), 3e7):
                 break
             self._spend(0, ahead)
             p, leaks = _rational(matrix, faces, self.time, steps, lambda: self._spend(2 * solving))

@@ -12,7 +12,7 @@ from mlcdf.network.expression import apply
 from mlcdf.simulators.batch import bad_propensity, describe
 from mlcdf.simulators.program import Program
 
-_ROUND = 20_000  # candidates that are worth one round of NumPy calls
+_ROUND = 5000  # candidates that are worth one round of NumPy calls
 
 
 class Lattice:
