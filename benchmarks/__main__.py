@@ -11,7 +11,7 @@ def main() -> None:
     """Run the parts that are named, or all."""
     parts: dict[str, Callable[[], None]] = {
         "exact_paths": lambda: exact_paths.main(options.peers),
-        "estimators": estimators.headline,
+        "estimators": lambda: estimators.headline(options.peers),
         "choice": estimators.choice,
         "startup": startup.main,
         "size": scaling.size,

@@ -6,11 +6,13 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import pandas as pd
 
 import mlcdf
 from benchmarks import networks, record
+from benchmarks.exact_paths import theirs
 from benchmarks.startup import fresh
 from mlcdf.estimators import dkw
 
@@ -25,19 +27,20 @@ def cpu(call: Callable[..., object], repeats: int) -> float:
     return statistics.median(seconds)
 
 
-def headline() -> None:
-    """Time the paper's two models. This needs the table of exact paths from the same run."""
-    paths = record.read("exact_paths").query("network == 'dimerisation'").set_index("simulator")
+def headline(python: Path) -> None:
+    """Time the paper's two models, with rebop before and after, since a machine's speed drifts."""
     model = mlcdf.models.dimerisation()
     law = partial(mlcdf.estimate, model, "D", 1)
     mean = partial(mlcdf.multilevel_mean, model, "D", 1)
     schlogl = partial(mlcdf.estimate, mlcdf.models.schlogl(), "A", 20, 0.002)
     law(0.01), mean(30), schlogl()  # compile and import
-    auto, ssa = cpu(partial(law, 0.002), 11), cpu(partial(law, 0.002, method="ssa"), 1)
-    rebop = paths.seconds["rebop"] * dkw.paths_needed(0.002, 0.05)
+    paths, before = dkw.paths_needed(0.002, 0.05), theirs(python, "rebop", "dimerisation")
+    auto, after = cpu(partial(law, 0.002), 11), theirs(python, "rebop", "dimerisation")
+    rebop = paths * (before["seconds"] + after["seconds"]) / 2
+    ssa = cpu(partial(law, 0.002, method="ssa"), 1)
     levels = cpu(partial(mean, 1.0), 5)
     variance = mlcdf.Distribution(*networks.dimerisation().law.to_numpy().T).var()
-    plain = paths.seconds["mlcdf"] * 1.96**2 * variance
+    plain = ssa / paths * 1.96**2 * variance
     source = """
         import mlcdf
         law = mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {}, rng=0)

@@ -46,12 +46,17 @@ def ours(model: Model, species: str, end: float, paths: int) -> tuple[float, flo
     return statistics.median(rounds), events, pd.concat(frames)[species].to_numpy()
 
 
-def _peer(python: Path, request: dict[str, Any]) -> dict[str, Any]:
+def theirs(python: Path, peer: str, network: str) -> dict[str, Any]:
+    """Return a peer's CPU `seconds` a path, the `way` that gave those, and its final `counts`."""
+    build, species, end, _ = NETWORKS[network]
     # GillesPy2 looks for its build tool on the path.
     variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
     variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [python, Path(__file__).with_name("peer.py")]
-    out = subprocess.check_output(command, input=json.dumps(request), text=True, env=variables)
+    with tempfile.TemporaryDirectory() as folder:
+        request = export.request(build(), Path(folder))
+        request |= {"species": species, "time": end, "peer": peer, "seconds": 0.6}
+        out = subprocess.check_output(command, input=json.dumps(request), text=True, env=variables)
     return json.loads(out.splitlines()[-1])
 
 
@@ -63,18 +68,15 @@ def main(python: Path) -> None:
         seconds, events, counts = ours(model, species, end, paths)
         common = {"network": network, "events": events}
         rows.append(common | {"simulator": "mlcdf", "seconds": seconds, "paths": len(counts)})
-        with tempfile.TemporaryDirectory() as folder:
-            request = export.request(model, Path(folder)) | {"species": species, "time": end}
-            for peer in PEERS:
-                result = _peer(python, request | {"peer": peer, "seconds": 0.6})
-                theirs = result.pop("counts")
-                p_value = stats.ks_2samp(counts, theirs).pvalue
-                if p_value < 1e-4:
-                    result["seconds"] = np.nan
-                check = {"paths": len(theirs), "p_value": p_value}
-                rows.append(common | {"simulator": peer} | result | check)
-                rows[-1]["ratio"] = result["seconds"] / seconds
-                print(network, peer, f"{rows[-1]['ratio']:.1f} times our time", flush=True)
+        for peer in PEERS:
+            result = theirs(python, peer, network)
+            drawn = result.pop("counts")
+            p_value = stats.ks_2samp(counts, drawn).pvalue
+            if p_value < 1e-4:
+                result["seconds"] = np.nan
+            check = {"paths": len(drawn), "p_value": p_value, "ratio": result["seconds"] / seconds}
+            rows.append(common | {"simulator": peer} | result | check)
+            print(network, peer, f"{check['ratio']:.1f} times our time", flush=True)
     table = pd.DataFrame(rows).eval("ns_per_event = 1e9 * seconds / events")
     peers = " ".join(Path(__file__).with_name("peers.txt").read_text().split())
     record.save("exact_paths", table, peers=peers)

@@ -12,11 +12,6 @@ ROOT = Path(__file__).parents[1]
 _FOLDER = ROOT / "data" / "benchmarks"
 
 
-def read(name: str) -> pd.DataFrame:
-    """Return a table that was saved."""
-    return pd.read_csv(_FOLDER / f"{name}.csv", comment="#")
-
-
 def has_avx512() -> bool:
     """Say whether the kernels can use AVX-512 here."""
     return bool(binding.get_host_cpu_features().get("avx512f"))

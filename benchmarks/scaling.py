@@ -39,11 +39,12 @@ def workers() -> None:
     """Compare two threads with one, and two Dask workers with two threads for about a minute."""
     _throughput(2, 0.1)
     gain = statistics.median(_throughput(2, 0.004)[0] / _throughput(1, 0.004)[0] for _ in range(5))
-    threads, _ = _throughput(2, 0.0007)
+    before, _ = _throughput(2, 0.0011)  # and again after, since a machine's speed drifts
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         _throughput(client, 0.01)
-        dask, share = _throughput(client, 0.0007)  # this process holds the scheduler too
+        dask, share = _throughput(client, 0.0008)  # this process holds the scheduler too
+    threads = statistics.harmonic_mean([before, _throughput(2, 0.0011)[0]])
     figures = {
         "two threads over one": gain,
         "two threads (paths a second)": threads,

@@ -102,7 +102,9 @@ def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarra
         else:
             axis, places = np.unique(row, return_inverse=True)
         axes.append(axis)
-        keys = keys * len(axis) + places
+        keys *= len(axis)
+        keys += places
+        del places  # these arrays are what limits memory at a tight tolerance
     shape = [len(axis) for axis in axes]
     if np.prod(shape) <= 4 * size + 2**15:
         totals = np.bincount(keys, weights)
@@ -112,7 +114,9 @@ def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarra
         keys, totals = np.unique(keys, return_counts=True)
     else:
         order = np.argsort(keys, kind="stable")  # quick on runs that are already sorted
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        keys, totals = keys[order[starts]], np.add.reduceat(weights[order], starts)
+        keys, weights = keys[order], weights[order]
+        del order
+        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+        keys, totals = keys[starts], np.add.reduceat(weights, starts)
     columns = [axis[at] for axis, at in zip(axes, np.unravel_index(keys, shape), strict=True)]
-    return np.array(columns), totals.astype(np.int64)
+    return np.array(columns), totals.astype(np.int64, copy=False)

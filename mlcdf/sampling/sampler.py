@@ -147,7 +147,9 @@ class Sampler:
                 if total.n + sum(part.n for part in ledger.tail) < n:
                     break
                 ledger.close()
-            used, total = used + 1, Counts.merge([total, ledger.segments[used]])
+            # Only a checkpoint needs a segment again, once it is in the total.
+            segment = ledger.segments[used] if self._checkpoint else ledger.segments.pop()
+            used, total = used + bool(self._checkpoint), Counts.merge([total, segment])
         self._used[stream] = used, total
         self._work = sum(
             self._work_of(each.scheme, part)
