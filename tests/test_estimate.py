@@ -49,12 +49,13 @@ def test_rough_laws_are_not_smoothed_away(build):
 
 
 def test_a_reactant_that_runs_out_abruptly_forbids_smoothing():
-    model = Model([Reaction("-> M", rate=30), Reaction("S -> X", propensity="400 * M")])
-    for stock, smoothed in [(10**6, True), (9000, False)]:
+    made = [Reaction("-> M", rate=30), Reaction("M -> M + X", rate=400)]
+    model = Model([*made, Reaction("S -> X", propensity="15 * M")])
+    for stock, smoothed in [(10**6, True), (300, False)]:
         law = mlcdf.estimate(
             model.replace(initial={"S": stock}), "X", 1, 0.01, method="multilevel", rng=1
         )
-        assert (law.details["bandwidth"] > 0) == smoothed
+        assert len(law.levels) > 1 and (law.details["bandwidth"] > 0) == smoothed
 
 
 def test_a_rule_that_only_a_leap_makes_infinite():

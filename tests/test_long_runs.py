@@ -126,8 +126,9 @@ def test_auto_leaves_time_to_sample_when_projection_would_not_end():
 
 
 def test_a_mean_and_a_projection_time_out_too():
-    with pytest.warns(MlcdfWarning, match="Time ran out"):
+    with pytest.warns(MlcdfWarning, match="Time ran out") as caught:
         mean = mlcdf.multilevel_mean(DIMERS, "D", 1, 0.03, timeout=1, rng=1)
+    assert len(caught) == 1  # it needs about an hour, so there is no word of days
     assert not mean.converged and abs(mean.value - 3714.14) < 2 * mean.half_width
     with pytest.warns(MlcdfWarning, match="Time ran out"):
         assert mlcdf.estimate(birth_death(), "X", 1, method="fsp", timeout=1e-9).error == 1

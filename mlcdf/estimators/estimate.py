@@ -165,7 +165,11 @@ class _Methods:
 
     def multilevel(self) -> _Result:
         reason = "Leaps would cost far more here, so the only level is of exact paths."
-        return self._levels(3 * self.ssa_work) or self.ssa(reason) | {"method": "multilevel"}
+        if result := self._levels(3 * self.ssa_work):
+            return result
+        result = self.ssa(reason)
+        details = {"bandwidth": 0.0, "bias": 0.0, "noise": result["error"]}
+        return result | {"method": "multilevel", "details": details}
 
     def fsp(self) -> _Result:
         try:

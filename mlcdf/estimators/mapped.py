@@ -109,7 +109,7 @@ class MappedEstimator:
             needed = self._sizes(fit.variances, costs, sizes, target)
             if (needed - sizes) @ costs > rival:
                 return None
-            self.sampler.report(self.tol * math.sqrt(needed @ costs / (sizes @ costs)), self.tol)
+            self.sampler.expect(needed @ costs, self.tol)
             if needed @ costs > 1.4 * sizes @ costs:  # the variances firm up on the way
                 needed = np.maximum(0.85 * needed, sizes)
             sizes = np.minimum(np.ceil(needed), 4 * sizes)

@@ -41,10 +41,10 @@ def sample_until(
     while not sampler.timed_out:
         variances, units = measure()
         sizes = hierarchy.sizes
-        sampler.report(Z95 * float(np.max(np.sqrt((1 / sizes) @ variances) / units)), eps)
         need = allocate(variances, hierarchy.costs, (eps * units / Z95) ** 2)
         if (need.max(axis=1) <= sizes).all():
             break
+        sampler.expect(need.max(axis=1) @ hierarchy.costs, eps)
         hierarchy.extend(np.minimum(need.max(axis=1), _GROWTH * sizes))
     return need
 

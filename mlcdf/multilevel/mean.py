@@ -93,8 +93,8 @@ def multilevel_mean(
             half_width = Z95 * math.sqrt((variances / sizes).sum()) if sizes.min() > 1 else math.inf
             if half_width <= eps or sampler.timed_out:
                 break
-            sampler.report(half_width, eps)
             needed = allocate(variances, hierarchy.costs, (0.995 * eps / Z95) ** 2)
+            sampler.expect(needed @ hierarchy.costs, eps)
             hierarchy.extend(np.minimum(needed, 8 * sizes))  # variances firm up on the way
         if half_width > eps:
             message = f"Time ran out at a half-width of {half_width:.3g}, short of eps = {eps:g}."

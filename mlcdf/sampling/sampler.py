@@ -206,11 +206,6 @@ class Sampler:
                 stacklevel=4,
             )
 
-    def report(self, error_now: float, error_wanted: float) -> None:
-        """Announce the error so far, from which the work that remains follows."""
-        if math.isfinite(error_now):
-            self.expect(self._work * max(error_now / error_wanted, 1) ** 2, error_wanted)
-
     def provenance(self) -> dict[str, Any]:
         """Return what a result records of its run."""
         return {
