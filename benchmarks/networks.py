@@ -39,7 +39,9 @@ def _after_switch(
     """Integrate `given(s)` over a switch at the exponential time s, as far as `time`."""
     nodes, weights = np.polynomial.legendre.leggauss(600)
     s = time * (nodes + 1) / 2
-    return (weights * time / 2 * rate * np.exp(-rate * s)) @ given(s[:, None])
+    weights *= time / 2 * rate * np.exp(-rate * s)
+    pieces = np.split(np.arange(600), 20)  # a few nodes at a time, to spare memory
+    return np.sum([weights[piece] @ given(s[piece, None]) for piece in pieces], axis=0)
 
 
 def poisson() -> Case:
