@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import estimators, exact_paths, record, scaling, startup
+from benchmarks import estimators, exact_paths, record, scaling, startup, weights
 
 
 def main() -> None:
@@ -16,6 +16,7 @@ def main() -> None:
         "startup": startup.main,
         "size": scaling.size,
         "workers": scaling.workers,
+        "weights": weights.main,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")

@@ -14,7 +14,7 @@ import mlcdf
 from benchmarks import networks, record
 from benchmarks.exact_paths import theirs
 from benchmarks.startup import fresh
-from mlcdf.estimators import dkw
+from mlcdf.routes import dkw
 
 
 def cpu(call: Callable[..., object], repeats: int) -> float:

@@ -19,6 +19,7 @@ from benchmarks import export, networks, record
 from benchmarks.peer import PEERS
 from mlcdf import Model
 from mlcdf.multilevel.hierarchy import Hierarchy
+from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.sampler import Sampler
 
 #: Each network, with its output, its time, and paths enough for about a second.
@@ -39,7 +40,7 @@ def ours(model: Model, species: str, end: float, paths: int) -> tuple[float, flo
         start = time.process_time()
         frames.append(mlcdf.simulate(model, [end], paths, rng=seed, workers=1))
         rounds.append((time.process_time() - start) / paths)
-    with Sampler(model, species, end, rng=0, workers=1) as sampler:
+    with Sampler(Question.single(model, species, end), Options(rng=0, workers=1)) as sampler:
         hierarchy = Hierarchy(sampler, None)
         hierarchy.extend(paths)
     events = hierarchy.counts[0].events / paths

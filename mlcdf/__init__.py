@@ -6,16 +6,16 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 from mlcdf import models, plots
 from mlcdf.distribution import Distribution, ks_distance
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
-from mlcdf.estimators.adaptive_indicator import adaptive_indicator
-from mlcdf.estimators.adaptive_maxent import adaptive_maxent
-from mlcdf.estimators.estimate import estimate
-from mlcdf.estimators.maxent import maxent
 from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
-from mlcdf.multilevel.mean import Mean, multilevel_mean
 from mlcdf.network.files import read_model
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Event, Reaction
+from mlcdf.paper.adaptive_indicator import adaptive_indicator
+from mlcdf.paper.adaptive_maxent import adaptive_maxent
+from mlcdf.paper.maxent import maxent
+from mlcdf.paper.mean import Mean, multilevel_mean
+from mlcdf.routes.estimate import estimate
 from mlcdf.sampling.simulate import simulate, simulate_pair
 
 __all__ = [

@@ -11,7 +11,7 @@ from compendium import ROOT, Run
 
 import mlcdf
 from mlcdf import Distribution, Levels, Model, plots
-from mlcdf.multilevel.mean import Z95
+from mlcdf.paper.mean import Z95
 
 
 @dataclass(frozen=True)

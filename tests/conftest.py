@@ -4,7 +4,10 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from mlcdf.master.projection import Projection
+from mlcdf.sampling import sampler
 from mlcdf.simulators import program
+from mlcdf.work import SECOND
 
 # Tests keep out of the user's own kernel cache.
 os.environ.setdefault("MLCDF_CACHE", str(Path(__file__).parents[1] / "build" / "cache"))
@@ -17,3 +20,32 @@ settings.load_profile("seeded")
 def either_kernel(request, monkeypatch):
     if request.param == "graph":
         monkeypatch.setattr(program, "MAX_LANE_CHANNELS", 0)
+
+
+class Clock:
+    """Stands in for the clock of timeouts. It moves by `tick` whenever it is read."""
+
+    now, tick = 0.0, 1e-6
+
+    def __call__(self):
+        self.now += self.tick
+        return self.now
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Make time pass with the counted work that is done, whatever the machine's speed."""
+    clock, accept, spend = Clock(), sampler.Sampler._accept, Projection._spend
+
+    def accepting(self, stream, counts):
+        clock.now += self._work_of(stream.scheme, counts) / SECOND
+        accept(self, stream, counts)
+
+    def spending(self, done, ahead=0.0):
+        clock.now += done / SECOND
+        spend(self, done, ahead)
+
+    monkeypatch.setattr(sampler, "monotonic", clock)
+    monkeypatch.setattr(sampler.Sampler, "_accept", accepting)
+    monkeypatch.setattr(Projection, "_spend", spending)
+    return clock

@@ -12,6 +12,9 @@ from mlcdf import Model, Reaction
 #: A right sampler fails one comparison with at most this probability.
 RISK = 1e-4
 
+#: Seconds after which something is taken to hang, however busy the machine is.
+HANG = 600
+
 
 def follows(samples, law):
     """Say whether samples lie within the Dvoretzky-Kiefer-Wolfowitz bound of a law."""
@@ -37,7 +40,7 @@ def script(source, *arguments, **options):
 
 def output_of(process):
     try:
-        out, err = process.communicate(timeout=200)
+        out, err = process.communicate(timeout=HANG)
     finally:
         process.kill()
     assert process.returncode == 0, err

@@ -10,8 +10,8 @@ from scipy import stats
 
 import mlcdf
 from mlcdf import Levels, MlcdfWarning, Model, Reaction, ks_distance
-from mlcdf.estimators.adaptive_indicator import interpolation, isotonic
-from mlcdf.estimators.maxent import solve
+from mlcdf.paper.adaptive_indicator import interpolation, isotonic
+from mlcdf.paper.maxent import solve
 
 pytestmark = pytest.mark.filterwarnings("error::mlcdf.MlcdfWarning")
 quick = settings(max_examples=100, derandomize=True, deadline=None, database=None)
@@ -91,7 +91,7 @@ def test_maxent_samples_more_and_then_says_so_when_its_moments_fit_no_law(monkey
     def spoilt(moments, max_count):
         return solve(moments * np.array([1, 1, 0.5])[: len(moments)], max_count)
 
-    monkeypatch.setattr("mlcdf.estimators.adaptive_maxent.solve", spoilt)
+    monkeypatch.setattr("mlcdf.paper.adaptive_maxent.solve", spoilt)
     with pytest.warns(MlcdfWarning, match="first 3 estimated moments fit no law"):
         law = by_maxent(eps=0.05)
     history = law.details["history"]
@@ -173,7 +173,7 @@ def test_one_seed_gives_one_answer_which_survives_saving(algorithm, tmp_path):
 
 @both
 @pytest.mark.parametrize("timeout", [1e-9, 0.3])
-def test_a_timeout_gives_the_best_so_far(algorithm, timeout):
+def test_a_timeout_gives_the_best_so_far(algorithm, timeout, clock):
     with pytest.warns(MlcdfWarning, match="time ran out"):
         law = algorithm(eps=1e-5, timeout=timeout)
     assert not law.converged

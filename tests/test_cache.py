@@ -42,7 +42,7 @@ def test_a_race_damage_and_an_upgrade(tmp_path, answer):
     assert output_of(start(tmp_path)) == f"{answer} cached"
 
     newer = shutil.copytree(Path(mlcdf.__file__).parent, tmp_path / "newer" / "mlcdf")
-    with open(newer / "simulators" / "kernels" / "direct.py", "a") as source:
+    with open(newer / "simulators" / "direct.py", "a") as source:
         source.write("# changed\n")
     assert output_of(start(tmp_path, cwd=newer.parent)) == f"{answer} compiled"
 

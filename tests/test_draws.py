@@ -1,40 +1,51 @@
 """The random numbers and elementary functions, called straight from small kernels."""
 
+from __future__ import annotations
+
 import math
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from mlcdf.simulators import cache
-from mlcdf.simulators.job import Job
-from mlcdf.simulators.kernels import draws, lanes
-from mlcdf.simulators.kernels.bridge import compiled, machine_code
-from mlcdf.simulators.kernels.lanes import rows
-from mlcdf.simulators.program import LANES, Structure
+from mlcdf.lanes import LANES, cache, draws, operations
+from mlcdf.lanes.bridge import machine_code
+from mlcdf.lanes.marks import compiled
+from mlcdf.lanes.operations import rows
+from mlcdf.lanes.record import Ints, Reals, Record
+from mlcdf.simulators.program import Structure
+
+
+class Job(Record):
+    size: int
+    logarithm: int
+    key: Ints
+    x: Reals
+    z: Reals
+    out: Reals
 
 
 @compiled
 def quantiles(job):
-    for i in range(job.paths):
+    for i in range(job.size):
         rows(job.out)[i] = draws.poisson_quantile(rows(job.x)[i], rows(job.z)[i])
     return 0
 
 
 @compiled
 def elementary(job):
-    for i in range(job.paths):
+    for i in range(job.size):
         x = rows(job.x)[i]
-        rows(job.out)[i] = lanes.log(x) if job.factor else lanes.exp(x)
+        rows(job.out)[i] = operations.log(x) if job.logarithm else operations.exp(x)
     return 0
 
 
 @compiled
 def jumps(job):
     stream = draws.new_stream()
-    draws.seed(job, stream, 0, 1, lanes.lane_numbers())
-    for i in range(job.paths):
-        rows(job.x)[i] = draws.wait(draws.peek(stream), lanes.spread(1.0))
+    draws.seed(job.key, operations.lane_numbers(), stream, 0, 1)
+    for i in range(job.size):
+        rows(job.x)[i] = draws.wait(draws.peek(stream), operations.spread(1.0))
         rows(job.out)[i] = draws.next_uniform(stream)
     return 0
 
@@ -45,9 +56,10 @@ def call(kernel, x, z=0.0, **fields):
     block = np.full(3 * padded + LANES, 0.5)
     arrays = block[-block.ctypes.data // 8 % LANES :][: 3 * padded].reshape(3, -1)
     arrays[0, :size], arrays[1, :size] = x, z
-    symbol, code = machine_code(kernel, Structure())
-    addresses = dict(zip(["x", "z", "out"], (row.ctypes.data for row in arrays), strict=True))
-    cache.link(symbol.encode() + b"\n" + code)(Job(paths=padded // LANES, **addresses, **fields))
+    symbol, code = machine_code(kernel, Job, Structure())
+    values = {"size": padded // LANES, "logarithm": 0, "key": np.zeros(4, dtype=np.int64)}
+    values |= dict(zip(["x", "z", "out"], arrays, strict=True)) | fields
+    cache.link(symbol.encode() + b"\n" + code)(Job.pack(values))
     return arrays[:, :size]
 
 
@@ -81,12 +93,12 @@ def test_log_and_exp_are_right_to_rounding():
     x = np.linspace(-700, 700, 20_001)
     assert np.allclose(call(elementary, x)[2], np.exp(x), rtol=1e-13, atol=0)
     x = np.r_[np.exp(x), np.linspace(0.5, 2, 2001)]
-    assert np.allclose(call(elementary, x, factor=1)[2], np.log(x), rtol=1e-14, atol=1e-16)
+    assert np.allclose(call(elementary, x, logarithm=1)[2], np.log(x), rtol=1e-14, atol=1e-16)
 
 
 def test_one_draw_gives_an_independent_wait_and_choice():
     key = np.random.SeedSequence(1).generate_state(4, np.uint64)
-    wait, _, choice = call(jumps, np.zeros(2**21), key=key.ctypes.data)
+    wait, _, choice = call(jumps, np.zeros(2**21), key=key.view(np.int64))
     for a, b in [
         (np.exp(-wait), choice),
         (choice[1:], choice[:-1]),
@@ -95,3 +107,17 @@ def test_one_draw_gives_an_independent_wait_and_choice():
         table = np.histogram2d(a, b, 64, [(0, 1), (0, 1)])[0]
         assert stats.chisquare(table.ravel()).pvalue > 1e-4
     assert abs(wait.mean() - 1) < 4 / math.sqrt(len(wait))
+
+
+def test_an_array_that_was_forgotten_is_an_error():
+    @compiled
+    def careless(job):
+        job.sums[0] = 1.0
+        return 0
+
+    with pytest.raises(Exception, match="uses 'sums', which Job lacks"):
+        call(careless, [1.0])
+    with pytest.raises(TypeError, match="given no 'key'"):
+        Job.pack({"size": 1, "logarithm": 0})
+    with pytest.raises(TypeError, match="'key' must be a contiguous array of int64"):
+        Job.pack({"size": 1, "logarithm": 0, "key": np.zeros(4)})

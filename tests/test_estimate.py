@@ -10,7 +10,8 @@ from scipy import stats
 import mlcdf
 from benchmarks import calibration, networks
 from mlcdf import Model, ModelError, Reaction, SimulationError
-from mlcdf.estimators import band, dkw, smoothing
+from mlcdf.routes import dkw
+from mlcdf.routes.mapped import band, smoothing
 from mlcdf.sampling.counts import Counts
 
 ROUGH = [networks.atom, networks.gaps, networks.spike, networks.bursts]

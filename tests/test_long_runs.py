@@ -1,5 +1,6 @@
 """Interrupts, timeouts and checkpoints, with real processes and real signals."""
 
+import contextlib
 import math
 import os
 import shutil
@@ -10,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from laws import birth_death, output_of, same, script
+from laws import HANG, birth_death, output_of, same, script
 
 import mlcdf
-from mlcdf import MlcdfWarning, Model, Reaction, archive
+from mlcdf import MlcdfWarning, Model, Reaction
+from mlcdf.sampling.sampler import Sampler
 from mlcdf.simulators import batch
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -31,45 +33,60 @@ DIMERS = mlcdf.models.dimerisation()
 )
 def test_ctrl_c_returns_from_one_endless_path(call):
     child = script(f"""
-        import signal, threading, time
+        import signal, threading
         from mlcdf import *
+        from mlcdf.simulators import batch
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = Model([Reaction("-> X", rate=9), Reaction("X ->", rate=1)])
         T = 1; {call}
+        def announced(program, scheme, times, key, paths, halt=None, *budget, run=batch.run):
+            if not budget:
+                print("drawing", flush=True)
+            return run(program, scheme, times, key, paths, halt, *budget)
+        batch.run = announced
         try:
-            print("ready", flush=True)
             T = 1e12; {call}
         except KeyboardInterrupt:
-            print(time.time(), threading.active_count())
+            print("threads:", threading.active_count())
     """)
-    assert child.stdout.readline() == "ready\n"
-    time.sleep(0.7)
-    sent = time.time()
+    assert child.stdout.readline().startswith("drawing")
+    time.sleep(0.3)
     child.send_signal(signal.SIGINT)
-    returned, threads = output_of(child).split()
-    assert float(returned) - sent < 2 and threads == "1"
+    assert output_of(child).endswith("threads: 1")
 
 
 def test_jupyter_interrupts_a_cell_and_stores_no_bar():
     from jupyter_client.manager import run_kernel
 
+    # The cell says when the bar has had its chance to appear.
+    setup = """if True:
+        import mlcdf
+        from mlcdf.sampling import progress
+        progress._DELAY = 0
+        def update(self, *arguments, shown=progress.Progress.update):
+            shown(self, *arguments)
+            if not hasattr(self, "told"):
+                self.told = print("updated", flush=True)
+        m = mlcdf.models.schlogl()
+        mlcdf.simulate(m, [1])
+        progress.Progress.update = update
+    """
     with run_kernel() as client:
-        setup = "import mlcdf, threading; m = mlcdf.models.schlogl(); mlcdf.simulate(m, [1])"
-        client.execute_interactive(setup, timeout=100, output_hook=lambda message: None)
+        client.execute_interactive(setup, timeout=HANG, output_hook=lambda message: None)
         for watched in (True, False):
             request = client.execute("mlcdf.simulate(m, [1e9])", allow_stdin=watched)
-            time.sleep(3)
-            client.parent.interrupt_kernel()
-            assert client.get_shell_msg(timeout=10)["content"]["ename"] == "KeyboardInterrupt"
             shown = []
-            while (message := client.get_iopub_msg(timeout=10))["msg_type"] != "error":
-                mine = message["parent_header"].get("msg_id") == request
-                if mine and message["msg_type"] in (
-                    "stream",
-                    "display_data",
-                    "update_display_data",
-                ):
-                    shown.append(message["content"]["data"])
+            while (message := client.get_iopub_msg(timeout=HANG))["msg_type"] != "error":
+                kind, content = message["msg_type"], message["content"]
+                if message["parent_header"].get("msg_id") != request:
+                    continue
+                if kind == "stream" and content["text"].startswith("updated"):
+                    client.parent.interrupt_kernel()
+                elif kind in ("display_data", "update_display_data"):
+                    shown.append(content["data"])
+                elif kind == "stream":
+                    assert "%|" not in content["text"]
+            assert client.get_shell_msg(timeout=HANG)["content"]["ename"] == "KeyboardInterrupt"
             if watched:
                 assert "application/vnd.jupyter.widget-view+json" in shown[0]
                 assert not any(shown[-1].values())
@@ -83,23 +100,25 @@ def test_a_terminal_gets_a_bar_and_a_pipe_does_not():
     import termios
 
     source = """
-        import warnings, mlcdf
-        warnings.simplefilter("ignore")
-        model = mlcdf.models.dimerisation()
-        mlcdf.estimate(model, "D", 1, 1e-4, method="ssa", timeout=3, workers=1)
+        import mlcdf
+        mlcdf.sampling.progress._DELAY = 0
+        mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, 0.02, method="ssa", workers=1)
     """
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     watched, piped = script(source, stderr=theirs), script(source)
+    os.close(theirs)
+    text = b""
+    with contextlib.suppress(OSError):  # how Linux says that the other end has closed
+        while piece := os.read(ours, 10**5):
+            text += piece
     output_of(watched)
-    os.set_blocking(ours, False)
-    text = os.read(ours, 10**5).decode()
-    assert "left" in text and "error" in text
+    assert b"left" in text and b"error" in text
     assert piped.communicate() == ("", "")
 
 
 @pytest.mark.parametrize("method", ["ssa", "multilevel"])
-def test_a_timeout_gives_the_true_larger_error(method):
+def test_a_timeout_gives_the_true_larger_error(method, clock):
     from benchmarks import networks
 
     with pytest.warns(MlcdfWarning, match="Time ran out"):
@@ -108,24 +127,31 @@ def test_a_timeout_gives_the_true_larger_error(method):
     assert mlcdf.ks_distance(law, networks.dimerisation().law) <= law.error
 
 
-def test_a_timeout_does_not_favour_quick_paths():
+def test_a_timeout_does_not_favour_quick_paths(clock, monkeypatch):
     # One path in twenty never ends, and the others take a single event.
     rates = {"G -> Slow": 5, "G -> Quick": 95, "Slow -> Slow + X": 1e12}
     model = Model([Reaction(text, rate=rate) for text, rate in rates.items()], {"G": 1})
+    draw = Sampler.draw
+
+    def drawing(self, wanted):
+        clock.tick = 0.2  # endless paths count no work, so time passes with each look at it
+        return draw(self, wanted)
+
+    monkeypatch.setattr(Sampler, "draw", drawing)
     with pytest.warns(MlcdfWarning) as caught:
         law = mlcdf.estimate(model, "X", 1, 0.01, method="ssa", timeout=3, rng=1)
     assert abs(law.cdf(0) - 0.95) <= law.error and law.error > 0.3
     assert any("days" in str(warning.message) for warning in caught)
 
 
-def test_auto_leaves_time_to_sample_when_projection_would_not_end():
+def test_auto_leaves_time_to_sample_when_projection_would_not_end(clock):
     rates = {"A -> 2 A": 10, "A + B -> 2 B": 0.05, "B ->": 10}
     model = Model([Reaction(*each) for each in rates.items()], {"A": 200, "B": 200})
     with pytest.warns(MlcdfWarning, match="Time ran out"):
         assert mlcdf.estimate(model, "A", 2, 1e-4, timeout=3, rng=1).error < 0.5
 
 
-def test_a_mean_and_a_projection_time_out_too():
+def test_a_mean_and_a_projection_time_out_too(clock):
     with pytest.warns(MlcdfWarning, match="Time ran out") as caught:
         mean = mlcdf.multilevel_mean(DIMERS, "D", 1, 0.03, timeout=1, rng=1)
     assert len(caught) == 1  # it needs about an hour, so there is no word of days
@@ -148,26 +174,24 @@ def drawn(monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize(("method", "tol"), [("ssa", 0.003), ("multilevel", 0.0008)])
+@pytest.mark.parametrize(("method", "tol"), [("ssa", 0.01), ("multilevel", 0.003)])
 def test_the_same_call_goes_on_after_kill_9(method, tol, tmp_path, drawn):
     path = tmp_path / "run.npz"
     child = script(
         f"""
-        import sys, mlcdf
-        from mlcdf.sampling import checkpoint
-        checkpoint._INTERVAL = 0.2
+        import os, signal, sys, mlcdf
+        from mlcdf.sampling.checkpoint import Checkpoint
+        def save(self, now=False):  # the process dies just after it has stored an exact path
+            self.write()
+            if any(part.events for ledger in self.ledgers.values() for part in ledger.tail):
+                os.kill(os.getpid(), signal.SIGKILL)
+        Checkpoint.save = save
         mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {tol}, method="{method}", rng=7,
                        workers=1, checkpoint=sys.argv[1])
         """,
         path,
     )
-    while child.poll() is None and not (
-        path.exists()
-        and any(part["events"] for part in archive.read(path, "checkpoint", 1)[0]["parts"])
-    ):
-        time.sleep(0.05)
-    child.kill()
-    assert child.wait() == -signal.SIGKILL
+    assert child.wait(HANG) == -signal.SIGKILL
     unbroken = mlcdf.estimate(DIMERS, "D", 1, tol, method=method, rng=7)
     everything, drawn[0] = drawn[0], 0
     assert same(

@@ -9,9 +9,12 @@ from hypothesis import strategies as st
 from laws import birth_death
 
 import mlcdf
+from benchmarks import networks
 from mlcdf import Levels, ModelError, SimulationError
 from mlcdf.multilevel.hierarchy import allocate
 from mlcdf.sampling.counts import Counts
+from mlcdf.simulators import batch
+from mlcdf.simulators.faults import LeapError
 
 values = st.one_of(st.integers(0, 9), st.integers(0, 10**12), st.sampled_from([-1.5, 0.25]))
 pairs = st.lists(st.tuples(values, values), min_size=2, max_size=40)
@@ -74,6 +77,44 @@ def test_intervals_cover_the_mean_with_levels_of_their_own_choice():
 def test_chosen_levels_are_stable_on_a_stiff_network():
     mean = mlcdf.multilevel_mean(mlcdf.models.schlogl(), "A", 20, 10, rng=1)
     assert mean.hierarchy.tau0 < 1 / 16 and abs(mean.value - 166.7306) < 2 * mean.half_width
+
+
+@pytest.fixture
+def rare_blow_up(monkeypatch):
+    """Make base levels blow up after any pilot, at the steps that `fails` picks. List them."""
+
+    def arrange(fails):
+        failed, run = [], batch.run
+
+        def running(program, scheme, times, key, paths, *rest):
+            if scheme.name == "leap" and paths.stop > 1500 and fails(scheme.step, failed):
+                failed.append(scheme.step)
+                raise LeapError("A leap path blows up.")
+            return run(program, scheme, times, key, paths, *rest)
+
+        monkeypatch.setattr(batch, "run", running)
+        return failed
+
+    return arrange
+
+
+def test_a_leap_that_blows_up_after_the_pilot_gives_way_to_finer_ones(rare_blow_up):
+    case = networks.dimerisation()
+    failed = rare_blow_up(lambda step, failed: not failed or step >= failed[0])
+    mean = mlcdf.multilevel_mean(case.model, "D", 1, 10, rng=1)
+    assert mean.hierarchy.tau0 < failed[0] and abs(mean.value - 3714.14) < 2 * mean.half_width
+    failed.clear()
+    law = mlcdf.estimate(case.model, "D", 1, 0.01, 0.999, "multilevel", rng=1)
+    assert 0 < law.levels.step[0] < failed[0] and mlcdf.ks_distance(law, case.law) <= 0.01
+
+
+def test_where_every_step_blows_up_exact_paths_or_an_error_remain(rare_blow_up):
+    case = networks.dimerisation()
+    rare_blow_up(lambda step, failed: True)
+    law = mlcdf.estimate(case.model, "D", 1, 0.01, 0.999, "multilevel", rng=1)
+    assert law.levels.step.tolist() == [0] and mlcdf.ks_distance(law, case.law) <= 0.01
+    with pytest.raises(SimulationError, match="blows up"):
+        mlcdf.multilevel_mean(birth_death(), "X", 1, 0.01, rng=1)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,12 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: A module imports from its own layer and those after it.
-LAYERS = ["__init__", "plots", "loading", "models", "estimators", "multilevel", "sampling"]
-LAYERS += ["simulators", "network", "distribution", "archive", "checks", "errors"]
+LAYERS = ["__init__", "plots", "loading", "models", "paper", "routes", "multilevel", "sampling"]
+LAYERS += ["master", "simulators", "lanes", "network", "distribution", "archive", "work"]
+LAYERS += ["checks", "errors"]
+
+#: Later layers of which a layer must know nothing all the same.
+STRANGERS = {"paper": {"routes"}, "routes": {"lanes"}, "lanes": set(LAYERS) - {"lanes"}}
 
 
 def imports():
@@ -51,8 +55,9 @@ def test_imports_run_one_way():
     graph["mlcdf.distribution"].remove("mlcdf.plots")  # only when a result is asked to plot
     for module, others in graph.items():
         for other in others:
-            mine, theirs = (LAYERS.index(name.split(".")[1]) for name in (module, other))
-            assert mine <= theirs, f"{module} imports {other}"
+            mine, theirs = (name.split(".")[1] for name in (module, other))
+            assert LAYERS.index(mine) <= LAYERS.index(theirs), f"{module} imports {other}"
+            assert theirs not in STRANGERS.get(mine, ()), f"{module} imports {other}"
     TopologicalSorter(graph).prepare()  # raises on a cycle
 
 
@@ -119,5 +124,5 @@ def test_the_api_page_names_all_that_is_public():
 
 
 def test_the_docstring_example():
-    results = doctest.testmod(importlib.import_module("mlcdf.estimators.estimate"))
+    results = doctest.testmod(importlib.import_module("mlcdf.routes.estimate"))
     assert results.attempted and not results.failed

@@ -13,7 +13,8 @@ from scipy import stats
 import mlcdf
 from benchmarks import networks
 from mlcdf import Model, ModelError, Reaction, SimulationError
-from mlcdf.simulators import cache, program
+from mlcdf.lanes import cache
+from mlcdf.simulators import program
 
 
 def test_exact_paths_follow_the_law_at_every_time(either_kernel):

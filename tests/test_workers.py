@@ -1,8 +1,6 @@
 """Threads, processes and a real Dask cluster give one answer."""
 
 import multiprocessing
-import threading
-import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import psutil
@@ -12,6 +10,7 @@ from laws import same
 
 import mlcdf
 from mlcdf import Levels, Model, Reaction, SimulationError
+from mlcdf.sampling.sampler import Sampler
 
 DIMERS = mlcdf.models.dimerisation()
 
@@ -48,21 +47,18 @@ def test_an_error_on_a_worker_reaches_the_caller(client):
         mlcdf.simulate(model, [100], workers=client, rng=1)
 
 
-def test_a_killed_worker_loses_nothing(client):
-    killed = []
+def test_a_killed_worker_loses_nothing(client, monkeypatch):
+    killed, accept = [], Sampler._accept
 
-    def kill_a_busy_worker():
-        deadline = time.monotonic() + 60
-        while not killed and time.monotonic() < deadline:
+    def accept_and_kill_a_busy_worker(self, stream, counts):
+        accept(self, stream, counts)
+        if not killed:
             busy = client.processing()
-            for nanny in client.cluster.workers.values():
-                if not killed and busy.get(nanny.worker_address):
-                    psutil.Process(nanny.pid).kill()
-                    killed.append(nanny.pid)
+            nannies = client.cluster.workers.values()
+            killed.append(max(nannies, key=lambda n: len(busy.get(n.worker_address, ()))).pid)
+            psutil.Process(killed[0]).kill()
 
     call = {"tol": 0.004, "method": "ssa", "rng": 1}
-    killer = threading.Timer(0.5, kill_a_busy_worker)
-    killer.start()
-    law = mlcdf.estimate(DIMERS, "D", 1, workers=client, **call)
-    killer.join()
-    assert killed and same(law, mlcdf.estimate(DIMERS, "D", 1, **call))
+    unbroken = mlcdf.estimate(DIMERS, "D", 1, **call)
+    monkeypatch.setattr(Sampler, "_accept", accept_and_kill_a_busy_worker)
+    assert same(mlcdf.estimate(DIMERS, "D", 1, workers=client, **call), unbroken) and killed

@@ -1,1 +1,1 @@
-"""The multi-level method: levels, the allocation of samples, and the mean."""
+"""Levels of leap paths: their steps, their pilot, and the allocation of samples."""

@@ -12,7 +12,8 @@ from mlcdf.multilevel.levels import Levels
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.sampling.streams import Stream
-from mlcdf.simulators.batch import LeapError, Scheme
+from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.scheme import EXACT
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,13 +21,17 @@ if TYPE_CHECKING:
 #: The paper's number of first samples on each level.
 PILOT = 1000
 
+#: Pairs on each rung of the pilot that chooses levels for a mean, and the exact paths that a pair
+#: may cost before the search for a stable step ends.
+_RUNG_PAIRS, _PATIENCE = 256, 1000
+
 
 class Hierarchy:
     """The samples so far of some levels, base first. With no `levels`, of exact paths alone."""
 
     def __init__(self, sampler: Sampler, levels: Levels | None, series: int = 0) -> None:
         self.sampler, self.levels = sampler, levels
-        self.schemes = levels.schemes(sampler.time) if levels else [Scheme()]
+        self.schemes = levels.schemes(sampler.time) if levels else [EXACT]
         self._streams = [Stream(scheme, series) for scheme in self.schemes]
         self.counts: list[Counts] = sampler.draw(dict.fromkeys(self._streams, 0))
 
@@ -55,7 +60,7 @@ class Hierarchy:
             rows.append(
                 {
                     "level": len(rows),
-                    "step": 0.0 if scheme.exact else scheme.tau / scheme.factor,
+                    "step": scheme.step,
                     "samples": counts.n,
                     "mean": float(mean),
                     "variance": float(variance),
@@ -67,41 +72,45 @@ class Hierarchy:
         return pd.DataFrame(rows)
 
 
+class Chosen(Hierarchy):
+    """The cheapest levels of a ladder. If a rare leap blows up, it starts again on finer ones.
+
+    `extend` then leaves only `pilot` samples on each new level, and `choice` is another.
+    """
+
+    def __init__(self, ladder: Ladder, pilot: int = PILOT) -> None:
+        self._ladder, self._pilot, self._series = ladder, pilot, 0
+        self._begin()
+
+    def _begin(self) -> None:
+        self.choice = self._ladder.best()
+        super().__init__(self._ladder.sampler, self.choice.levels, self._series)
+
+    def extend(self, sizes: ArrayLike) -> None:
+        try:
+            super().extend(sizes)
+        except LeapError as failure:
+            self._ladder.rule_out(self.choice, failure)
+            self._series += 1  # samples that are known not to blow up would be biased
+            self._begin()
+            self.extend(self._pilot)
+
+
 def start(sampler: Sampler, levels: Levels | None) -> Hierarchy:
     """Return a hierarchy with its pilot drawn. If no levels are given, choose them."""
     if levels is None:
-        return _Chosen(sampler)
+        ladder = Ladder(sampler, _variances, _RUNG_PAIRS, _PATIENCE)
+        if ladder.failure and not ladder.rungs:
+            raise ladder.failure
+        chosen = Chosen(ladder) if ladder.rungs else Hierarchy(sampler, Levels(sampler.time))
+        chosen.extend(PILOT)
+        return chosen
     if not isinstance(levels, Levels):
         raise TypeError(f"levels must be a Levels or None, not {levels!r}.")
     hierarchy = Hierarchy(sampler, levels)
     hierarchy.extend([PILOT] + [0] * (len(hierarchy.schemes) - 1))  # a wild step fails here, soon
     hierarchy.extend(PILOT)
     return hierarchy
-
-
-class _Chosen(Hierarchy):
-    """The cheapest levels for a mean. If a rare leap blows up, it starts again on finer ones."""
-
-    def __init__(self, sampler: Sampler) -> None:
-        ladder = Ladder(sampler, _variances, pairs=256, patience=1000)
-        if ladder.failure and not ladder.rungs:
-            raise ladder.failure
-        self._series = 0
-        super().__init__(sampler, ladder.best().levels if ladder.rungs else Levels(sampler.time))
-        self.extend(PILOT)
-
-    def extend(self, sizes: ArrayLike) -> None:
-        try:
-            super().extend(sizes)
-        except LeapError:
-            if self._series == 4:
-                raise
-            self._series += 1
-            count = len(self.schemes) - 2
-            assert self.levels
-            finer = Levels(self.levels.tau0 / self.levels.factor, self.levels.factor, count)
-            Hierarchy.__init__(self, self.sampler, finer, self._series)
-            self.extend(sizes)
 
 
 def _variances(pairs: Counts) -> tuple[float, float]:

@@ -12,12 +12,22 @@ from mlcdf.multilevel.levels import Levels
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.sampling.streams import Stream
-from mlcdf.simulators.batch import LeapError, Scheme, require_plain
+from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.scheme import Scheme
 
 FACTOR = 3
 
 #: The pilot's streams, apart from those whose samples make an estimate.
 _SERIES = 1000
+
+#: The finest step that is tried is the time over FACTOR to this power.
+_MOST_POWERS = 25
+
+#: A variance that falls below this share of the last rung's is taken to be falling with the step.
+_FALLING = 0.75
+
+#: The coupling pays if the levels need less than this share of the work of exact paths.
+_PAYS = 0.3
 
 #: Gives the variance of a statistic on one path of a pair, and of its correction.
 Measure = Callable[[Counts], tuple[float, float]]
@@ -56,28 +66,47 @@ class Ladder:
 
     def __init__(self, sampler: Sampler, measure: Measure, pairs: int, patience: float) -> None:
         """Run the pilots. Look for a stable step until a pair costs `patience` exact paths."""
-        require_plain(sampler.program, "Multi-level sampling")
+        sampler.program.require_plain("Multi-level sampling")
         self.sampler, self._scout = sampler, sampler.scout()
+        self._measure, self._pairs, self._patience = measure, pairs, patience
         self.rungs: list[Rung] = []
         self.failure: LeapError | None = None
-        for power in range(1, 26):
-            scheme = Scheme(sampler.time / FACTOR**power, FACTOR)
-            limit = self._scout.work * (1 if self.rungs else patience)
+        self._power = 1
+        self._climb()
+
+    def _climb(self) -> None:
+        sampler = self.sampler
+        while self._power <= _MOST_POWERS:
+            tau = sampler.time / FACTOR**self._power
+            scheme = Scheme("leap_pair", tau=tau, factor=FACTOR)
+            limit = self._scout.work * (1 if self.rungs else self._patience)
             if self._cost(scheme) > limit or self._settled() or sampler.timed_out:
                 break
+            self._power += 1
             try:
-                (counts,) = sampler.draw({Stream(scheme, _SERIES): pairs})
+                (counts,) = sampler.draw({Stream(scheme, _SERIES): self._pairs})
             except LeapError as failure:
                 self.rungs, self.failure = [], failure
             else:
                 if not sampler.timed_out:
-                    self._add(Rung(scheme.tau, counts, *measure(counts)))
+                    self._add(Rung(tau, counts, *self._measure(counts)))
+
+    def rule_out(self, choice: Choice, failure: LeapError) -> None:
+        """Drop the coarsest step of a choice, on which a rare path has blown up after the pilot.
+
+        If no rung is left, look for finer ones. Raises the failure if there are none.
+        """
+        self.rungs = [rung for rung in self.rungs if rung.tau < choice.rungs[0].tau]
+        if not self.rungs:
+            self._climb()
+        if not self.rungs:
+            raise failure
 
     def _add(self, rung: Rung) -> None:
         # Rare pairs make a pilot's variance noisy. Where it falls at all, theory says that it
         # falls with the step, so meet that half way.
         before = self.rungs[-1].correction if self.rungs else 0.0
-        if before / FACTOR < rung.correction < 0.75 * before:
+        if before / FACTOR < rung.correction < _FALLING * before:
             rung = replace(rung, correction=math.sqrt(rung.correction * before / FACTOR))
         self.rungs.append(rung)
 
@@ -89,7 +118,7 @@ class Ladder:
         if not self.rungs:
             return False
         best, last = self.best(), self.rungs[-1]
-        return best.price < 0.3 * self._scout.work * last.alone and best.rungs[-1] is not last
+        return best.price < _PAYS * self._scout.work * last.alone and best.rungs[-1] is not last
 
     def best(self) -> Choice:
         """Return the cheapest run of rungs, topped by an exact level."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mlcdf import checks
-from mlcdf.simulators.batch import Scheme
+from mlcdf.simulators.scheme import Scheme
 
 
 @dataclass(frozen=True)
@@ -44,5 +44,8 @@ class Levels:
         """Return the simulator of each level, from the base up."""
         steps = checks.steps(time, self.tau0)
         taus = [time / (steps * self.factor**level) for level in range(self.count + 1)]
-        pairs = [Scheme(tau, self.factor) for tau in taus[:-1]]
-        return [Scheme(taus[0]), *pairs, *[Scheme(taus[-1], 0)] * self.exact]
+        schemes = [Scheme("leap", tau=taus[0])]
+        schemes += [Scheme("leap_pair", tau=tau, factor=self.factor) for tau in taus[:-1]]
+        if self.exact:
+            schemes.append(Scheme("exact_pair", tau=taus[-1]))
+        return schemes

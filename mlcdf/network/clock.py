@@ -21,6 +21,11 @@ def just_after(time: Any) -> Any:
     return time * (1 + _INSTANT) + 1e-300
 
 
+def just_before(time: Any) -> Any:
+    """Return a time that is earlier than `time` by a few hundred rounding errors."""
+    return time * (1 - _INSTANT)
+
+
 def widen_instants(expr: Expr) -> Expr:
     """Return an expression whose comparisons are right when read just after their alarms.
 

@@ -1,14 +1,8 @@
-"""The samples of a run, and the file that lets another call take them up.
-
-An estimator is a fixed series of requests, each for so many samples of a stream and each decided
-by the samples before it. So a stream is stored in *segments*, one a request. Running the same
-call again meets the same segments, makes the same decisions, and gives the same answer.
-"""
+"""The file that keeps the samples of a run, so that another call can take them up."""
 
 import os
 import time
 import warnings
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,36 +11,19 @@ import numpy as np
 from mlcdf import archive
 from mlcdf.errors import MlcdfWarning
 from mlcdf.sampling.counts import Counts
-from mlcdf.sampling.streams import Stream
-from mlcdf.simulators.batch import Scheme
+from mlcdf.sampling.ledger import Ledger
+from mlcdf.sampling.streams import Stream, signature, signed
 
 VERSION = 1
+
+#: Seconds between saves, unless that would spend over a tenth of the time on writing.
 _INTERVAL = 2.0
-
-
-@dataclass
-class Ledger:
-    """The samples of one stream: whole segments, then the batches of an unfinished one."""
-
-    segments: list[Counts] = field(default_factory=list)
-    tail: list[Counts] = field(default_factory=list)
-
-    def add(self, batch: Counts) -> None:
-        """Take a batch. Merging waits until it is worth its cost."""
-        self.tail.append(batch)
-        if sum(len(part.weights) for part in self.tail) > 2 * len(self.tail[0].weights) + 2**18:
-            self.tail = [Counts.merge(self.tail)]
-
-    def close(self) -> None:
-        """End the unfinished segment."""
-        self.segments.append(Counts.merge(self.tail))
-        self.tail = []
 
 
 class Checkpoint:
     """A file of ledgers, which belongs to one model, output, time and seed."""
 
-    def __init__(self, path: str | os.PathLike[str], run: dict[str, Any]) -> None:
+    def __init__(self, path: object, run: dict[str, Any]) -> None:
         """Open the file, if it exists. A `run["seed"]` of None takes the file's seed."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}.")
@@ -64,8 +41,8 @@ class Checkpoint:
             self.notes = dict(header["notes"])
             stored = {key: header["run"][key] for key in self.run}
             for i, part in enumerate(header["parts"]):
-                stream = Stream(Scheme(part["tau"], part["factor"]), part["series"])
-                ledger = self.ledgers.setdefault(stream, Ledger())
+                stream = Stream(signed(part["tau"], part["factor"]), part["series"])
+                ledger = self.ledgers.setdefault(stream, Ledger(stream.scheme.members))
                 data = arrays[f"values{i}"], arrays[f"weights{i}"], part["events"], part["negative"]
                 (ledger.segments if part["whole"] else ledger.tail).append(Counts(*data))
         except (KeyError, TypeError) as error:
@@ -90,7 +67,8 @@ class Checkpoint:
                 arrays[f"weights{len(parts)}"] = counts.weights
                 tallies = {"events": counts.events, "negative": counts.negative}
                 place = {"series": stream.series, "whole": i < len(ledger.segments)}
-                parts.append(vars(stream.scheme) | tallies | place)
+                tau, factor = signature(stream.scheme)
+                parts.append({"tau": tau, "factor": factor} | tallies | place)
         header = {"run": self.run, "notes": self.notes, "parts": parts}
         archive.write(self.path, "checkpoint", VERSION, header, arrays)
 

@@ -14,11 +14,11 @@ from mlcdf import checks
 from mlcdf.network.model import Model
 from mlcdf.sampling import machine
 from mlcdf.sampling.progress import Progress
+from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Rng, Stream, seed_from
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
-from mlcdf.simulators.batch import Scheme
-from mlcdf.simulators.program import Program
+from mlcdf.simulators.scheme import EXACT, Scheme
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,8 +61,9 @@ def simulate(
         Indexed by (path, time). ``attrs["seed"]`` repeats the run, and ``attrs["negative"]`` is
         the share of leap paths that went below zero.
     """
-    scheme = Scheme() if tau is None else Scheme(checks.positive("tau", tau))
-    return _table(model, scheme, times, paths, species, rng, workers, progress)
+    scheme = EXACT if tau is None else Scheme("leap", tau=checks.positive("tau", tau))
+    question = _question(model, species, times, scheme)
+    return _table(question, scheme, paths, Options(rng, workers, progress))
 
 
 def simulate_pair(
@@ -82,12 +83,18 @@ def simulate_pair(
     The coarse path leaps by `tau`. The fine one leaps by ``tau / factor``, or is exact if
     `factor` is None. The rest is as for `simulate`, but columns are ("fine" or "coarse", name).
     """
-    ratio = 0 if factor is None else checks.whole("factor", factor, least=2)
-    scheme = Scheme(checks.positive("tau", tau), ratio)
-    return _table(model, scheme, times, paths, species, rng, workers, progress)
+    tau = checks.positive("tau", tau)
+    if factor is None:
+        scheme = Scheme("exact_pair", tau=tau)
+    else:
+        scheme = Scheme("leap_pair", tau=tau, factor=checks.whole("factor", factor, least=2))
+    question = _question(model, species, times, scheme)
+    return _table(question, scheme, paths, Options(rng, workers, progress))
 
 
-def _output_times(times: ArrayLike, tau: float) -> np.ndarray:
+def _question(
+    model: Model, species: str | Sequence[str] | None, times: ArrayLike, scheme: Scheme
+) -> Question:
     try:
         grid = np.array(times, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -95,29 +102,17 @@ def _output_times(times: ArrayLike, tau: float) -> np.ndarray:
     valid = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
     if not (valid and grid[0] >= 0 and (np.diff(grid) > 0).all()):
         raise ValueError(f"times must be finite, 0 or more, and increasing, not {grid}.")
-    for time in grid if tau else ():
-        checks.steps(float(time), tau)
-    return grid
+    if "tau" in scheme.settings:
+        for time in grid:
+            checks.steps(float(time), scheme.settings["tau"])
+    return Question(model, [species] if isinstance(species, str) else species, grid)
 
 
-def _table(
-    model: Model,
-    scheme: Scheme,
-    times: ArrayLike,
-    paths: int,
-    species: str | Sequence[str] | None,
-    rng: Rng,
-    workers: Any,
-    progress: bool | None,
-) -> pd.DataFrame:
+def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> pd.DataFrame:
     import pandas as pd
 
-    program = Program(model, [species] if isinstance(species, str) else species)
-    grid, paths, seed = (
-        _output_times(times, scheme.tau),
-        checks.whole("paths", paths),
-        seed_from(rng),
-    )
+    program, model, grid = question.program, question.program.model, question.times
+    paths, seed = checks.whole("paths", paths), seed_from(options.rng)
     members = ("fine", "coarse")[: scheme.members]
     needed = 8.0 * paths * len(grid) * (len(program.outputs) * len(members) + 2)
     if needed > 0.8 * machine.memory():
@@ -147,7 +142,7 @@ def _table(
     task = partial(batch.run, program, scheme, grid, Stream(scheme).key(seed))
     path_bytes = 8 * len(grid) * len(members) * max(len(program.recorded), 1)
     feed = Feed(task, accept, stop=paths, most=max(_BATCH_BYTES // path_bytes, 16))
-    with closing(Progress(progress)) as bar, closing(Workers(workers)) as pool:
+    with closing(Progress(options.progress)) as bar, closing(Workers(options.workers)) as pool:
         if pool.local:
             batch.prepare(program, scheme)
         pool.run([feed], go_on)

@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from mlcdf.simulators.batch import Scheme
+from mlcdf.simulators.scheme import EXACT, Scheme
 
 #: What the `rng` keyword takes.
 Rng = int | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | None
@@ -22,7 +22,7 @@ def seed_from(rng: Rng) -> int:
     return int(np.random.default_rng(rng).integers(2**63))
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Stream:
     """An endless series of samples from one simulator. Each `series` is independent."""
 
@@ -31,6 +31,22 @@ class Stream:
 
     def key(self, seed: int) -> np.ndarray:
         """Return the four words from which a kernel seeds this stream's paths."""
-        step = np.array([self.scheme.tau], dtype="<f8").view("<u4").tolist()
-        sequence = np.random.SeedSequence(seed, spawn_key=(*step, self.scheme.factor, self.series))
+        tau, factor = signature(self.scheme)
+        step = np.array([tau], dtype="<f8").view("<u4").tolist()
+        sequence = np.random.SeedSequence(seed, spawn_key=(*step, factor, self.series))
         return sequence.generate_state(4, np.uint64)
+
+
+def signature(scheme: Scheme) -> tuple[float, int]:
+    """Return the two numbers that stand for a scheme in seeds and in checkpoints."""
+    factor = 0 if scheme.name == "exact_pair" else scheme.settings.get("factor", 1)
+    return scheme.settings.get("tau", 0.0), factor
+
+
+def signed(tau: float, factor: int) -> Scheme:
+    """Return the scheme that has a `signature`."""
+    if not tau:
+        return EXACT
+    if factor > 1:
+        return Scheme("leap_pair", tau=tau, factor=factor)
+    return Scheme("leap" if factor else "exact_pair", tau=tau)

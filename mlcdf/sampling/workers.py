@@ -18,10 +18,13 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
+from mlcdf.lanes import LANES
 from mlcdf.sampling import machine
-from mlcdf.simulators.program import LANES
 
+#: Seconds between two looks at the clock, the checkpoint and the progress bar.
 _POLL = 0.1
+
+#: The seconds that a batch should take. Longer ones spare overhead, and delay an interrupt.
 _REMOTE_SECONDS, _LOCAL_SECONDS = 1.0, 0.25
 
 

@@ -1,1 +1,1 @@
-"""The compiled kernels that draw paths, and the master equation."""
+"""The algorithms that draw paths, a file each, and the model laid out for them."""

@@ -1,13 +1,16 @@
-"""The one argument of every kernel: a C structure of numbers and pointers to arrays."""
+"""What every kernel is given, and how it says that it has ended."""
 
 from __future__ import annotations
 
-import ctypes
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-#: Pointers to int64 and to float64. Kernels index them.
-Ints: TypeAlias = Any
-Reals: TypeAlias = Any
+import numpy as np
+
+from mlcdf.lanes import LANES
+from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Record
+from mlcdf.simulators.program import Program
 
 #: How a kernel ended.
 DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP = range(7)
@@ -19,24 +22,41 @@ MAX_EVENTS = 1e11
 MAX_CASCADE = 10_000
 
 #: The places in `Job.tally`.
-STARTED, EVENTS, NEGATIVE, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_COARSE = range(8)
+TALLIES = range(8)
+STARTED, EVENTS, NEGATIVE, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_COARSE = TALLIES
 
 
-class Job(ctypes.Structure):
-    """A batch of paths. "By lane" means that item i of a lane is at i * width + lane."""
+@dataclass(frozen=True)
+class _Scratch:
+    height: int | Callable[[Program], int]
 
-    structure: Any  # not a field: what the kernel is compiled for, known while it is compiled
+
+def scratch(height: int | Callable[[Program], int] = 1) -> Any:
+    """Declare a field as a zeroed array by lane: item i of a lane is at i * width + lane."""
+    return _Scratch(height)
+
+
+def state() -> Any:
+    """Declare an array for a state, with room for the row of ones that pads mass action."""
+    return scratch(lambda program: len(program.names) + 1)
+
+
+def by_channel() -> Any:
+    """Declare an array with a row for each channel, and zeros for a search to run into."""
+    return scratch(lambda program: len(program.laws) + 4)
+
+
+class Job(Record):
+    """A batch of paths. Each simulator adds its own settings and scratch arrays in a subclass."""
 
     # The model: see `Program`. Row j of a table runs from `_start[j]` to `_start[j + 1]`.
     rows: int
     channels: int
     initial: Reals
-    constants: Reals
-    shape: Ints
-    operand: Ints
-    operand_start: Ints
-    affected: Ints
-    affected_start: Ints
+    constants: FixedReals
+    shape: FixedInts
+    operand: FixedInts
+    operand_start: FixedInts
     change: Reals
     change_row: Ints
     change_row_start: Ints
@@ -50,42 +70,39 @@ class Job(ctypes.Structure):
     recorded: Ints  # the rows to record
     columns: int  # how many there are
     members: int  # 2 for a coupled pair, else 1
-    tau: float  # the step of the leap path, or of the coarser of two
-    factor: int  # fine steps in a coarse one
-    slack: float  # how far below zero a leap may land before that counts as blowing up
-    budget: int  # events after which to give up
+    budget: int  # rounds of the kernel's loop after which to give up
     halt: Ints  # another thread sets this to make the kernel return
 
     # The answer.
     out: Reals  # by path, output time, member and column
     tally: Ints
 
-    # The paths in progress, by lane.
-    x: Reals  # the state of the only path, or of the finer one
-    z: Reals  # the state of the coarser one
-    before: Reals  # x, then z, at the start of a leap
-    rate: Reals  # propensities, a row a channel
-    frozen: Reals  # those of the coarser path, held between its grid times
-    sums: Reals  # running sums of propensities
-    stream: Ints  # the four words of the random number generator
-    clock: Reals  # the time of the last jump
-    jump: Reals  # the time of the next, or NaN if a propensity is bad
-    pause: Reals  # the next output time
-    total: Reals  # the rate of all channels together
-    early_rate: Reals  # what it was before the path grew long
-    step: Reals  # leaps begun
-    dipped: Reals  # 1 if a leap path has been below zero
-    path: Ints  # counted from `first`, or -1 in an idle lane
-    slot: Ints  # the next output time to record
-    born: Ints  # `tally[TICKS]` when the path began
-    stale: Ints  # 1 if the state has changed behind the back of the dependency graph
-    armed: Reals  # each trigger's value when last seen
-    due: Reals  # 1 for each event that waits to run
-    held: Reals  # the values that those will assign
+    x: Reals = state()  # the state of the only path, or of the finer one
+    clock: Reals = scratch()  # the time that it has reached
 
+    @classmethod
+    def allocate(cls, program: Program, width: int) -> dict[str, np.ndarray]:
+        """Return the scratch arrays. Rows are aligned as the widest vector loads require."""
+        heights = {}
+        for field in cls.fields():
+            if isinstance(declared := getattr(cls, field, None), _Scratch):
+                height = declared.height
+                heights[field] = height(program) if callable(height) else height
+        block = np.zeros((sum(heights.values()) + 2) * width + LANES)
+        start = -block.ctypes.data // 8 % LANES
+        arrays = {}
+        for field, height in heights.items():
+            array = block[start : start + height * width].reshape(height, width)
+            arrays[field] = array.view(np.int64) if cls.fields()[field] == "Ints" else array
+            start += height * width
+        return arrays
 
-#: The name of each field's type, in order. Each takes eight bytes.
-FIELDS = {field: kind for field, kind in Job.__annotations__.items() if field != "structure"}
+    @classmethod
+    def set_up(cls, program: Program, values: dict[str, Any]) -> None:
+        """Give the fields that do not start at zero their first values."""
+        values["x"][-1] = 1
 
-_C_TYPES: dict[str, Any] = {"int": ctypes.c_int64, "float": ctypes.c_double}
-Job._fields_ = [(field, _C_TYPES.get(kind, ctypes.c_void_p)) for field, kind in FIELDS.items()]
+    @classmethod
+    def unfinished(cls, values: dict[str, Any]) -> float:
+        """Return the events that the paths in progress would have in all, at their last rate."""
+        return 0.0

@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 
+from mlcdf import work
+from mlcdf.errors import ModelError
+from mlcdf.lanes import LANES
 from mlcdf.network.clock import widen_instants
 from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, name, number
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
-
-#: Paths that a kernel advances at once: two AVX-512 registers, to hide each other's latency.
-LANES = 16
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160
@@ -124,15 +124,31 @@ class Program:
         self.shapes, self.tables = self._tabulate()
         self.constants = np.array(self._constants, dtype=float)
 
-    def structure(self, kernel: str) -> Structure:
-        """Return the part of the program that one kernel is compiled for."""
-        if kernel == "leap":
-            return Structure(shapes=self.shapes)
-        timed: dict[str, Any] = {"switches": self.switches, "alarms": self.alarms}
-        timed["species"] = len(self.model.species) if self.switches else 0
-        if kernel == "graph":
-            return Structure(width=1, shapes=self.shapes, **timed)
-        return Structure(rows=len(self.names), laws=self.laws, effects=self.effects, **timed)
+    @property
+    def plain(self) -> bool:
+        """Whether the model has no events, and no rate that depends on time."""
+        return not self._complications()
+
+    def require_plain(self, method: str) -> None:
+        """Refuse events and time-dependent rates, for a method that cannot honour them."""
+        if not self.plain:
+            raise ModelError(
+                f"{method} cannot handle the {self._complications()[0]}. Exact paths can: use "
+                "simulate without tau, or estimate with method='auto' or 'ssa'."
+            )
+
+    def _complications(self) -> list[str]:
+        model = self.model
+        found = [event.label for event in model.events]
+        for reaction, law in zip(model.reactions, model.propensities, strict=True):
+            if law.timed:
+                found.append(f"time-dependent rate of {reaction.label}")
+        return found
+
+    def structure(self, **parts: Any) -> Structure:
+        """Return a structure with the given parts, and with the model's events and alarms."""
+        species = len(self.model.species) if self.switches else 0
+        return Structure(species=species, switches=self.switches, alarms=self.alarms, **parts)
 
     def guarded(self, j: int) -> Expr:
         """Return the propensity of reaction j, made 0 where a reactant is missing."""
@@ -167,10 +183,12 @@ class Program:
     def _work(node: Expr) -> float:
         """Return the counted work of a node in one lane. Library calls are not vectorised."""
         if node.op == "^":
-            return 0.1 if node.args[1].op == "number" else 15.0
-        quick = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
-        slow = node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil")
-        return quick.get(node.op, 15.0 if slow else 0.02)
+            return work.WHOLE_POWER if node.args[1].op == "number" else work.LIBRARY_CALL
+        if node.op in work.QUICK_NODES:
+            return work.QUICK_NODES[node.op]
+        if node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil"):
+            return work.LIBRARY_CALL
+        return work.NODE
 
     def _needs(self, reaction: Reaction) -> dict[str, int]:
         return {k: n for k, n in reaction.reactants.items() if k not in self.model.boundary}
@@ -238,7 +256,8 @@ class Program:
             if op in ("+", "^", ">=", "if") and (small := _small_whole(arg)) is not None:
                 parts.append(small)
             else:
-                keeps = positive or op == "exp" or (op, i > 0) in (("^", False), ("if", True))
+                is_base, is_branch = op == "^" and i == 0, op == "if" and i > 0
+                keeps = positive or op == "exp" or is_base or is_branch
                 parts.append(self._hoist(arg, loose and keeps))
         return Expr(f"near{op}" if loose and op in ("^", "exp") else op, tuple(parts))
 

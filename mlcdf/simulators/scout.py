@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlcdf.lanes import LANES
 from mlcdf.simulators import batch
-from mlcdf.simulators.batch import Scheme
-from mlcdf.simulators.program import LANES, Program
+from mlcdf.simulators.program import Program
+from mlcdf.simulators.scheme import EXACT
 
 #: The counted work of a quick look and of a thorough one: about 30 ms and 1 s.
 _QUICK, _THOROUGH = 3e7, 1e9
@@ -31,7 +32,7 @@ def scout(program: Program, time: float, thorough: bool, halt: np.ndarray) -> Sc
     """
     watcher = copy.copy(program)
     watcher.recorded = list(range(len(program.names)))
-    scheme, times = Scheme(), np.linspace(0, time, 65)
+    scheme, times = EXACT, np.linspace(0, time, 65)
     key = np.random.SeedSequence(0).generate_state(4, np.uint64)
     event = scheme.work(program, time, 0, 1 if program.large else LANES)
     paths = range(LANES if program.large else 4 * LANES)

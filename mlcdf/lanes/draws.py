@@ -1,0 +1,192 @@
+"""Random numbers in lanes: a stream for each lane, and exact Poisson draws by inversion."""
+
+import math
+from statistics import NormalDist
+
+from mlcdf.lanes import LANES
+from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
+from mlcdf.lanes.operations import (
+    ONE_BITS,
+    anywhere,
+    bitset,
+    erfc,
+    exp,
+    fit,
+    floor,
+    lane_numbers,
+    larger,
+    log,
+    log_gamma,
+    log_series,
+    lowest,
+    pick,
+    polynomial,
+    spread,
+    sqrt,
+    where,
+)
+from mlcdf.lanes.values import INT, REAL, intrinsic, stack
+
+_SMALL_MEAN = 12.0
+_LARGE_MEAN = 2e4
+_FITTED = 8.0  # the normal quantile is fitted where -log(4 u (1 - u)) is below this
+_FIT_ERROR = 1e-8
+
+
+def _rotate(bits: Lanes, places: int) -> Lanes:
+    return (bits << places) | (bits >> (64 - places))
+
+
+@traced
+def seed(key: Rows, index: Lanes, stream: Rows, at: int, stride: int) -> None:
+    """Start a stream: each word is SplitMix64 of a word of the key and the stream's index."""
+    for word in range(4):
+        bits = key[word] + index * 0x9E3779B97F4A7C15
+        bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
+        bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
+        stream[at + word * stride] = bits ^ (bits >> 31)
+
+
+@traced
+def new_stream() -> Rows:
+    """Return room for a stream in each lane."""
+    return stack(4, INT, LANES)
+
+
+@traced
+def copy_stream(source: Rows, target: Rows) -> None:
+    """Copy the four words of a stream."""
+    for word in range(4):
+        target[word] = source[word]
+
+
+@traced
+def peek(stream: Rows) -> Lanes:
+    """Return the next 64 bits of Blackman and Vigna's xoshiro256++, without using them up."""
+    return _rotate(stream[0] + stream[3], 23) + stream[0]
+
+
+@traced
+def advance(stream: Rows, at: int, stride: int) -> None:
+    """Move on to the next draw, in a stream whose words lie `stride` apart."""
+    a, b, c, d = (stream[at + word * stride] for word in range(4))
+    c, d = c ^ a, d ^ b
+    for word, value in enumerate([a ^ d, b ^ c, c ^ (b << 17), _rotate(d, 45)]):
+        stream[at + word * stride] = value
+
+
+@traced
+def uniform(bits: Lanes) -> Lanes:
+    """Return a number strictly between 0 and 1, from the highest 52 bits."""
+    return ((bits >> 12) | ONE_BITS).reinterpret(REAL) - (1 - 2.0**-53)
+
+
+@traced
+def wait(bits: Lanes, rate: Lanes) -> Lanes:
+    """Return an exponential waiting time: infinite at rate 0, and NaN at a bad rate.
+
+    It swaps the halves of the draw, so one draw serves both this and `uniform`. Each keeps 52
+    bits of resolution, and the two are independent in their first 32.
+    """
+    return rate * 0.0 - log_series(uniform(_rotate(bits, 32)), 4) / abs(rate)
+
+
+def _quantile_ratio(depth: float) -> float:
+    centred = math.sqrt(-math.expm1(-depth))
+    return NormalDist().inv_cdf((1 + centred) / 2) / centred
+
+
+@traced
+def _depth(u: Lanes) -> Lanes:
+    return -log_series((u * 4.0) * (1.0 - u), 3)
+
+
+@traced
+def _normal_quantile(u: Lanes, depth: Lanes) -> Lanes:
+    half = _FITTED / 2
+    ratio = fit(lambda offset: _quantile_ratio(half + offset), -half, half, 13)
+    return (2.0 * u - 1.0) * polynomial(depth - half, ratio)
+
+
+@traced
+def _expansion(mean: Lanes, root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
+    """Return nearly the real x whose floor is the Poisson quantile at normal quantile w."""
+    skew = polynomial(w * inverse_root, [1 / 6, -1 / 72])
+    return mean + intrinsic("fmuladd", root, w, intrinsic("fmuladd", w, w, 2.0) * skew)
+
+
+@traced
+def _doubt(root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
+    """Bound the error of x: Giles's bound, widened by half for small means, and that of w."""
+    series = polynomial(w * w, [1.5 / 40, 1.5 / 80, 1.5 / 160])
+    return intrinsic("fmuladd", series, inverse_root * inverse_root, root * _FIT_ERROR)
+
+
+@compiled
+def _careful_quantile(mean: float, u: float) -> float:
+    """Invert one Poisson law, where the quick way left a doubt."""
+    root = sqrt(mean)
+    if mean < _LARGE_MEAN:  # add up the terms, from where they start to count
+        k = larger(floor(mean - 10.0 * root), 0.0)
+        term = exp(k * log(mean) - mean - log_gamma(k + 1.0)) if k > 0.0 else exp(-mean)
+        below = term
+        while below < u and (k < mean or term > 1e-18):
+            k += 1.0
+            term *= mean / k
+            below += term
+        return k
+    # One more term of the expansion leaves less error than that sum would have from rounding.
+    tail = u if u < 0.5 else 1.0 - u
+    w = sqrt(-2.0 * log(tail))
+    for _ in range(8):  # Newton's method for the normal quantile
+        beyond = 0.5 * erfc(w * sqrt(0.5))
+        w += log(beyond / tail) * beyond * sqrt(2.0 * math.pi) * exp(0.5 * w * w)
+    extra = (-8 / 405 + w * w * (7 / 810 + w * w / 270)) / mean
+    return floor(_expansion(mean, root, 1.0 / root, -w if u < 0.5 else w) + extra)
+
+
+@compiled
+def poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
+    """Return the least k with P(Poisson(mean) <= k) >= u, in each lane.
+
+    Small means add up the terms. Large ones follow Giles, "Algorithm 955: approximation of the
+    inverse Poisson cumulative distribution function": an expansion about the normal quantile,
+    with a bound on its error, settles k unless it lands that close to a whole number.
+    """
+    k = spread(0.0)
+    large = mean >= _SMALL_MEAN
+    if anywhere(~large & (u > 1.0 - mean)):
+        small = where(large, 0.0, mean)
+        term = exp(-small)
+        left = u - term
+        n = 0.0
+        while True:
+            for _ in range(4):  # several terms a round, since the exit is hard to predict
+                n += 1.0
+                k = where(left > 0.0, n, k)
+                term *= small * (1.0 / n)
+                left -= term
+            if not anywhere(left > 0.0) or n > 64.0:
+                break
+    if anywhere(large):
+        depth = _depth(u)
+        w, root = _normal_quantile(u, depth), sqrt(mean)
+        inverse = 1.0 / root
+        x = _expansion(mean, root, inverse, w)
+        bound = _doubt(root, inverse, w)
+        guess = floor(x + bound)
+        k = where(large, larger(guess, 0.0), k)
+        doubts = bitset(large & ((guess > x - bound) | (depth > _FITTED)))
+        while doubts:
+            lane = lowest(doubts)
+            doubts &= doubts - 1
+            k = where(lane_numbers() == lane, _careful_quantile(pick(mean, lane), pick(u, lane)), k)
+    return k
+
+
+@traced
+def next_uniform(stream: Rows) -> Lanes:
+    """Use up one draw."""
+    u = uniform(peek(stream))
+    advance(stream, 0, 1)
+    return u

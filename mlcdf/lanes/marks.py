@@ -1,0 +1,48 @@
+"""The marks that a kernel's functions carry. Numba is imported only when one must be compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+#: A number in each lane, or a lone number where a function serves both.
+Lanes: TypeAlias = Any
+#: An array of those.
+Rows: TypeAlias = Any
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+#: Traced functions of which Numba has not yet been told.
+unannounced: list[Callable[..., Any]] = []
+
+
+class Compiled:
+    """A function for Numba to compile when a kernel first needs it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.name = f"{function.__module__}.{function.__qualname__}"
+        self._dispatcher: Any = None
+
+    @property
+    def dispatcher(self) -> Any:
+        """Numba's form of the function."""
+        if self._dispatcher is None:
+            import numba
+
+            options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+            self._dispatcher = numba.njit(error_model="numpy", **options)(self.function)
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.dispatcher._numba_type_  # what Numba asks of a global that it meets
+
+
+def compiled(function: _Function) -> _Function:
+    """Mark a kernel, or a function that only other compiled code calls."""
+    return cast(_Function, Compiled(function))
+
+
+def traced(function: _Function) -> _Function:
+    """Let compiled code call a function, which is then traced in place."""
+    unannounced.append(function)
+    return function

@@ -1,0 +1,1 @@
+"""The chemical master equation: its states, its generator, and the solvers."""

@@ -1,0 +1,45 @@
+"""Exact paths, as many as the Dvoretzky-Kiefer-Wolfowitz inequality asks for."""
+
+from dataclasses import replace
+
+from mlcdf.multilevel.hierarchy import Hierarchy
+from mlcdf.routes import dkw
+from mlcdf.routes.route import Answer, Request, Rival, Route
+from mlcdf.work import in_seconds
+
+
+class ExactPaths(Route):
+    """Serves every model, and its error is a proved bound."""
+
+    name = "ssa"
+
+    def cost(self, rival: Rival) -> float:
+        return self.request.exact_work()
+
+    def answer(self, rival: Rival | None) -> Answer:
+        request = self.request
+        self.sampler.expect(request.exact_work(), request.tol)
+        hierarchy = Hierarchy(self.sampler, None)
+        hierarchy.extend(float(min(request.paths, 2**62)))
+        (counts,) = hierarchy.counts
+        answer = self.nothing()
+        if counts.n:
+            cdf = counts.weights.cumsum() / counts.n
+            answer = Answer(counts.fine, cdf, _error(request, counts.n), "bound")
+        return replace(answer, reason=self._reason(rival), levels=hierarchy.table())
+
+    def _reason(self, rival: Rival | None) -> str:
+        if rival is None:
+            return "It was asked for."
+        if not self.sampler.program.plain:
+            return "Only exact paths handle events and rates that change in time."
+        return (
+            f"Exact paths take {in_seconds(self.request.exact_work())}: neither leaps nor the "
+            "master equation promised less."
+        )
+
+
+def _error(request: Request, paths: int) -> float:
+    if paths >= request.paths:
+        return min(dkw.bound(paths, request.risk), request.tol)
+    return dkw.anytime_bound(paths, request.risk)

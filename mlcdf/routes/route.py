@@ -1,0 +1,100 @@
+"""What a route is asked, and what it must answer."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlcdf.routes import dkw
+from mlcdf.sampling.sampler import Sampler
+from mlcdf.work import SECOND
+
+#: Counted work that is too little to be worth choosing over.
+TRIFLE = 0.05 * SECOND
+
+#: The share of a timeout for a try that yields nothing unless it ends, so that time is left to
+#: sample if it fails.
+_SPARE_SHARE = 0.3
+
+
+class Declined(Exception):
+    """A route cannot serve a request, or not for less than its rival. The text says why."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The question of a sampler, with the largest error that is allowed and the risk of more."""
+
+    sampler: Sampler
+    tol: float
+    risk: float
+
+    @property
+    def paths(self) -> int:
+        """The number of exact paths that would answer it."""
+        return dkw.paths_needed(self.tol, self.risk)
+
+    def exact_work(self, thorough: bool = True) -> float:
+        """Return the counted work of those paths."""
+        return self.paths * self.sampler.scout(thorough).work
+
+    @property
+    def spare(self) -> float:
+        """The counted work that a pilot or the master equation may take under a timeout."""
+        return _SPARE_SHARE * SECOND * self.sampler.timeout
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The counted work of the best other way, and what to call that way."""
+
+    work: float = math.inf
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The arguments of a `Distribution` that a route decides."""
+
+    support: ArrayLike
+    cdf: ArrayLike
+    error: float
+    error_kind: str
+    reason: str = ""
+    levels: Any = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+class Route(ABC):
+    """A way to answer a request. Making one costs nothing."""
+
+    #: Its value of `method`.
+    name: str
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.sampler = request, request.sampler
+
+    @abstractmethod
+    def cost(self, rival: Rival) -> float:
+        """Return the counted work that is left to do, or raise `Declined`.
+
+        Finding out may take a pilot, which should cost well below the rival's work.
+        """
+
+    @abstractmethod
+    def answer(self, rival: Rival | None) -> Answer:
+        """Return the distribution. With no `rival`, this route was asked for by name.
+
+        With one, raise `Declined` as soon as the work that is left looks greater than the rival's.
+        """
+
+    def nothing(self) -> Answer:
+        """Return all that is known before any path ends: a law whose error may be 1."""
+        program = self.sampler.program
+        start = program.observe(self.sampler.species, program.initial[program.recorded], 0.0)
+        return Answer([np.nan_to_num(start)], [1], 1.0, "bound")

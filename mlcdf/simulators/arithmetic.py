@@ -1,0 +1,152 @@
+"""A model's own arithmetic, traced from its expression trees."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+from mlcdf.lanes.marks import Lanes, Rows, traced
+from mlcdf.lanes.operations import anywhere, exp, larger, log, smaller, where
+from mlcdf.lanes.values import alike, choose, intrinsic, libm, lift
+from mlcdf.network import clock
+from mlcdf.network.expression import Expr
+from mlcdf.simulators.job import Job
+
+#: Gives the value of a row of the state.
+Reader = Callable[[Any], Lanes]
+
+just_after, just_before = traced(clock.just_after), traced(clock.just_before)
+
+
+def _fold(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *terms: reduce(function, terms)
+
+
+def _test(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *terms: where(function(*terms), 1.0, 0.0)
+
+
+def _power(base: Lanes, power: Lanes, near: bool = False) -> Lanes:
+    """Return base^power, by multiplying where every lane has the same small whole power."""
+    if power.lanes:
+        return libm("pow", base, power)
+
+    def product(n: int) -> Lanes:
+        return reduce(operator.mul, [base] * n, lift(1.0))
+
+    def general() -> Lanes:
+        if not (near and base.lanes):
+            return libm("pow", base, power)
+        exponent = power * log(base)
+        usual = (base > 1e-300) & (base < 1e300) & (abs(exponent) < 700.0)
+        zero = (base == 0.0) & (power > 0.0)
+        result = where(zero, 0.0, exp(exponent))
+        return _mend(result, ~(usual | zero), "pow", base, power)
+
+    case = reduce(lambda rest, n: where(power == float(n), n, rest), range(5), lift(5))
+    return choose(case, [*(partial(product, n) for n in range(5)), general], base.lanes)
+
+
+def _mend(result: Lanes, unusual: Lanes, function: str, *args: Lanes) -> Lanes:
+    """Return `result`, with the C library's value in the few lanes that it does not cover."""
+    cases = [lambda: result, lambda: where(unusual, libm(function, *args), result)]
+    return choose(lift(anywhere(unusual)) + 0, cases, result.lanes)
+
+
+_OPERATIONS: dict[str, Callable[..., Lanes]] = {
+    "+": _fold(operator.add),
+    "*": _fold(operator.mul),
+    "/": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+    "^": _power,
+    "near^": partial(_power, near=True),
+    "nearexp": lambda x: _mend(exp(x), ~(abs(x) < 700.0), "exp", x),
+    "min": _fold(lambda a, b: where(a != a, a, smaller(a, b))),
+    "max": _fold(lambda a, b: where(a != a, a, larger(a, b))),
+    "and": _test(lambda *terms: reduce(operator.and_, [term != 0.0 for term in terms])),
+    "or": _test(lambda *terms: reduce(operator.or_, [term != 0.0 for term in terms])),
+    "not": _test(lambda term: term == 0.0),
+    "if": lambda test, then, otherwise: where(test != 0.0, then, otherwise),
+    "checked": lambda rate: where(rate >= 0.0, rate, math.nan),
+    "gamma": partial(libm, "tgamma"),
+    "<": _test(operator.lt),
+    "<=": _test(operator.le),
+    ">": _test(operator.gt),
+    ">=": _test(operator.ge),
+    "==": _test(operator.eq),
+    "!=": _test(operator.ne),
+    **{op: partial(intrinsic, op) for op in ("floor", "ceil", "sqrt")},
+}
+
+
+def evaluate(expr: Expr, row: Reader, constant: Reader, time: Lanes) -> Lanes:
+    """Return the value of a tree, given the values of its leaves."""
+
+    def visit(node: Expr) -> Lanes:
+        if node.args:
+            function = _OPERATIONS.get(node.op) or partial(libm, node.op)
+            return function(*[visit(arg) for arg in node.args])
+        if node.op == "number":
+            return lift(node.value)
+        return time if node.op == "time" else (row if node.op == "row" else constant)(node.value)
+
+    return visit(expr)
+
+
+def value_of(job: Job, expr: Expr, row: Reader, time: Lanes) -> Lanes:
+    """Return the value of a tree just after `time`, in lanes if `time` is."""
+    moment = just_after(time) if expr.timed else time
+    return alike(evaluate(expr, row, job.constants.__getitem__, moment), time)[0]
+
+
+def _tabulated(job: Job, j: int, row: Reader, time: Lanes) -> Lanes:
+    shapes = job.structure.shapes
+    if len(shapes) == 1:  # as in mass action: two tables fewer to read
+        which, start = lift(0), j * sum(n.op in ("row", "constant") for n in shapes[0].walk())
+    else:
+        which, start = job.shape[j], job.operand_start[j]
+
+    def case(shape: Expr) -> Lanes:
+        return evaluate(
+            shape,
+            lambda i: row(job.operand[start + i]),
+            lambda i: job.constants[job.operand[start + i]],
+            just_after(time),
+        )
+
+    return choose(which, [partial(case, shape) for shape in shapes], time.lanes)
+
+
+@traced
+def propensity(job: Job, j: int, x: Rows, time: Lanes) -> Lanes:
+    """Return the propensity of channel j, from the tables. It is NaN if a term is negative."""
+    return _tabulated(job, j, x.__getitem__, time)
+
+
+@traced
+def leap_propensity(job: Job, j: int, x: Rows) -> Lanes:
+    """Return a leap path's propensity, which reads a count below zero as zero."""
+    return _tabulated(job, j, lambda i: larger(x[i], 0.0), alike(0.0, x[0])[0])
+
+
+def next_alarm(job: Job, row: Reader, time: Lanes) -> Lanes:
+    """Return when time alone may next change a rate or a trigger."""
+    soonest: Lanes = lift(math.inf)
+    for alarm in job.structure.alarms:
+        at = value_of(job, alarm, row, time)
+        soonest = where(at >= just_after(time), smaller(at, soonest), soonest)
+    return soonest
+
+
+@traced
+def interrupted(job: Job, x: Rows, armed: Rows, time: Lanes, jump: Lanes) -> Lanes:
+    """Say where a trigger has changed, or an alarm rings before the next jump."""
+    result: Lanes = lift(False)
+    if job.structure.alarms:
+        result = jump >= next_alarm(job, x.__getitem__, time)
+    for i, switch in enumerate(job.structure.switches):
+        true = value_of(job, switch.trigger, x.__getitem__, time) != 0.0
+        result = result | (true ^ (armed[i] != 0.0))
+    return result

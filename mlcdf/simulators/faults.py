@@ -1,0 +1,76 @@
+"""Explaining a path that fails, from what its kernel left behind."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mlcdf.errors import SimulationError
+from mlcdf.network.clock import just_after
+from mlcdf.network.model import is_count
+from mlcdf.simulators import job
+from mlcdf.simulators.program import Program
+from mlcdf.simulators.scheme import Scheme
+
+
+class LeapError(SimulationError):
+    """A leap path failed, where a shorter step might not."""
+
+
+def explain(
+    program: Program, scheme: Scheme, status: int, arrays: dict[str, Any]
+) -> SimulationError:
+    """Return the error for a failed path, from the state that the kernel left."""
+    model, tau = program.model, scheme.settings.get("tau")
+    lane, item, coarse = arrays["tally"][[job.FAULT_LANE, job.FAULT_ITEM, job.FAULT_COARSE]]
+    time, state = arrays["clock"][0, lane], arrays["z" if coarse else "x"][:-1, lane]
+    place = f"at time {time:.6g}, in the state {describe(program, state)}"
+    if status == job.CASCADE:
+        return SimulationError(
+            f"Events set each other off past the limit of {job.MAX_CASCADE:,} times {place}. "
+            f"The last was the {model.events[item].label}. Break the cycle."
+        )
+    if status == job.BAD_COUNT:
+        event = model.events[item]
+        values = {target: state[program.row[target]] for target in event.assignments}
+        bad = next(
+            k for k, v in values.items() if v != v or (k in model.initial and not is_count(v))
+        )
+        return SimulationError(
+            f"The {event.label} set {bad!r} to {values[bad]} {place}. A species needs a whole "
+            "number, 0 or more: use floor(), round() or max() in the assignment."
+        )
+    if status == job.RUNAWAY and not tau:
+        return SimulationError(
+            f"A path explodes {place}: its rate has climbed to {arrays['total'][0, lane]:.3g}, "
+            f"and would pass the limit of {job.MAX_EVENTS:.0e} events in a path. Check the "
+            "reactions that feed themselves, or ask for an earlier time."
+        )
+    problem = None
+    if status == job.BAD_RATE:
+        problem = bad_propensity(program, np.maximum(state, 0) if tau else state, time)
+    if scheme.exact and (problem or not tau):
+        problem = problem or "The total propensity overflows"
+        return SimulationError(f"{problem} {place}. It must be finite, and 0 or more.")
+    step = tau if coarse or scheme.exact else scheme.step
+    return LeapError(
+        f"{problem or 'A leap path blows up'} {place}, with the step tau = {step:.6g}. "
+        + ("It must be finite, and 0 or more. Mend it, or t" if problem else "T")
+        + "ake a smaller step."
+    )
+
+
+def describe(program: Program, state: np.ndarray) -> str:
+    """Return a state as text."""
+    counts = [f"{name} = {value:.12g}" for name, value in zip(program.names, state, strict=True)]
+    return ", ".join(counts[:30]) + ", ..." * (len(counts) > 30)
+
+
+def bad_propensity(program: Program, state: np.ndarray, time: float) -> str | None:
+    """Name the first reaction whose propensity in a state is negative, infinite or NaN."""
+    values = program.values(range(len(state)), state)
+    for j in (j for members in program.members for j in members):
+        rate = float(program.guarded(j).evaluate(values, just_after(time)))
+        if not 0 <= rate < math.inf:
+            return f"The propensity of {program.model.reactions[j].label} is {rate:.6g}"
+    return None

@@ -1,0 +1,159 @@
+"""Tau-leaping with a fixed step in lanes: one path, or the paper's coupled pair.
+
+A leap may overshoot below zero. The count then stays there, so that conserved totals hold, and
+propensities read it as zero. The rule looks at a path alone, and only at its own grid times, so
+a level has the same law in each of its pairs.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.lanes import LANES
+from mlcdf.lanes.draws import new_stream, next_uniform, poisson_quantile, seed
+from mlcdf.lanes.marks import Lanes, compiled, traced
+from mlcdf.lanes.operations import (
+    anywhere,
+    bitset,
+    count,
+    halted,
+    lane_numbers,
+    lowest,
+    rows,
+    smaller,
+    spread,
+    where,
+)
+from mlcdf.lanes.record import Reals
+from mlcdf.network.model import MAX_COUNT
+from mlcdf.simulators.arithmetic import leap_propensity
+from mlcdf.simulators.job import (
+    BAD_RATE,
+    BLOW_UP,
+    DONE,
+    FAULT_COARSE,
+    FAULT_ITEM,
+    FAULT_LANE,
+    NEGATIVE,
+    STOPPED,
+    Job,
+    by_channel,
+    scratch,
+    state,
+)
+from mlcdf.simulators.program import Program, Structure
+from mlcdf.simulators.scheme import Simulator
+
+#: A leap blows up if it lands below zero by so many times its last count, and so many firings.
+_WILD_FACTOR, _WILD_FIRINGS = 10.0, 100
+
+
+class LeapJob(Job):
+    """The job of `leap`."""
+
+    tau: float  # the step of the path, or of the coarser of two
+    factor: int  # fine steps in a coarse one
+    slack: float  # how far below zero any leap may land
+    z: Reals = state()  # the state of the coarser path
+    before: Reals = scratch(lambda program: 2 * len(program.names))  # x, then z, a leap ago
+    rate: Reals = by_channel()  # the mean firings in a fine step
+    frozen: Reals = by_channel()  # those of the coarser path, held between its grid times
+
+    @classmethod
+    def set_up(cls, program: Program, values: dict[str, Any]) -> None:
+        super().set_up(program, values)
+        values["z"][-1] = 1
+        values["slack"] = _WILD_FIRINGS * np.abs(values["change"]).max(initial=1)
+        values.setdefault("factor", 1)
+
+
+@compiled
+def leap(job: LeapJob) -> int:
+    """Draw leap paths x. If the job has two members, couple each to a coarser one z."""
+    x, z, stream = rows(job.x), rows(job.z), new_stream()
+    fine, coarse, before = rows(job.rate), rows(job.frozen), rows(job.before)
+    paired, tau = job.members == 2, job.tau / job.factor
+    for first in range(0, job.paths, LANES):
+        busy = first + lane_numbers() < job.paths
+        seed(job.key, job.first + first + lane_numbers(), stream, 0, 1)
+        dipped = spread(0.0) < 0.0
+        for row in range(job.rows):
+            x[row] = z[row] = before[row] = before[job.rows + row] = spread(job.initial[row])
+        step = 0
+        for slot in range(job.slots):
+            while (step + 0.5) * tau < job.times[slot]:
+                if halted(job.halt):
+                    return STOPPED
+                # Each path takes its propensities at its own grid times.
+                for member in range(2 if paired and step % job.factor == 0 else 1):
+                    counts, means = (z, coarse) if member else (x, fine)
+                    for j in range(job.channels):
+                        mean = where(busy, leap_propensity(job, j, counts) * tau, 0.0)
+                        if anywhere(~(mean < MAX_COUNT)):
+                            _blame(job, ~(mean < MAX_COUNT), member, step * tau, -1)
+                            return BAD_RATE
+                        means[j] = mean
+                for j in range(job.channels):
+                    shared = smaller(fine[j], coarse[j]) if paired else fine[j]
+                    in_fine = in_coarse = poisson_quantile(shared, next_uniform(stream))
+                    if paired:  # of the paper's other two channels, one has rate 0
+                        extra = poisson_quantile(abs(fine[j] - coarse[j]), next_uniform(stream))
+                        in_fine = where(fine[j] > shared, in_fine + extra, in_fine)
+                        in_coarse = where(coarse[j] > shared, in_coarse + extra, in_coarse)
+                    for k in range(job.change_row_start[j], job.change_row_start[j + 1]):
+                        x[job.change_row[k]] += in_fine * job.change[k]
+                        if paired:
+                            z[job.change_row[k]] += in_coarse * job.change[k]
+                step += 1
+                for member in range(2 if paired and step % job.factor == 0 else 1):
+                    counts = z if member else x
+                    for row in range(job.rows):
+                        now, then = counts[row], before[member * job.rows + row]
+                        wild = (now < -_WILD_FACTOR * abs(then) - job.slack) | (now > MAX_COUNT)
+                        if anywhere(wild):
+                            _blame(job, wild, member, step * tau, row)
+                            return BLOW_UP
+                        dipped |= now < 0.0
+                        before[member * job.rows + row] = now
+            stride = job.slots * job.members * job.columns
+            for member in range(job.members):
+                source = job.z if member else job.x
+                for column in range(job.columns):
+                    at = first * stride + (slot * job.members + member) * job.columns + column
+                    for lane in range(count(busy)):
+                        job.out[at + lane * stride] = source[job.recorded[column] * LANES + lane]
+        job.tally[NEGATIVE] += count(dipped)
+    return DONE
+
+
+@traced
+def _blame(job: LeapJob, lanes: Lanes, member: int, time: float, row: int) -> None:
+    lane = lowest(bitset(lanes))
+    job.tally[FAULT_LANE], job.tally[FAULT_COARSE], job.tally[FAULT_ITEM] = lane, member, row
+    job.clock[lane] = time
+
+
+def _structure(program: Program) -> Structure:
+    return Structure(shapes=program.shapes)
+
+
+def _work(
+    members: int,
+    program: Program,
+    time: float,
+    paths: int,
+    events: float,
+    tau: float,
+    factor: int = 1,
+) -> float:
+    channel = work.LEAP_CHANNEL + work.LEAP_DRAW * members
+    step = channel * len(program.laws) + work.LEAP_ROW * len(program.names) + program.arithmetic
+    return paths * (work.LEAP_PATH + step * factor * round(time / tau))
+
+
+LEAP = Simulator(leap, LeapJob, _structure, partial(_work, 1), plain=True)
+LEAP_PAIR = Simulator(leap, LeapJob, _structure, partial(_work, 2), members=2, plain=True)

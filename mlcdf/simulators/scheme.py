@@ -1,0 +1,106 @@
+"""The record that describes a simulator, the list of simulators, and the choice of one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from mlcdf.simulators.job import Job
+from mlcdf.simulators.program import Program, Structure
+
+#: Where each simulator's record is. Its file is imported when it is first used.
+SIMULATORS = {
+    "direct": "direct.DIRECT",
+    "graph": "graph.GRAPH",
+    "leap": "leap.LEAP",
+    "leap_pair": "leap.LEAP_PAIR",
+    "exact_pair": "exact_pair.EXACT_PAIR",
+}
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """All that the rest of the package knows of an algorithm.
+
+    Attributes
+    ----------
+    kernel
+        The `@compiled` function that draws a batch.
+    job
+        Its argument, which declares its settings and its scratch arrays.
+    structure
+        Gives the part of a program that the kernel is compiled for.
+    work
+        Gives the counted work of ``(program, time, paths, events, **settings)``.
+    members
+        The number of paths in one sample.
+    exact
+        Whether the only path, or the finer one, is exact.
+    plain
+        Whether it refuses events, and rates that depend on time.
+    """
+
+    kernel: Any
+    job: type[Job]
+    structure: Callable[[Program], Structure]
+    work: Callable[..., float]
+    members: int = 1
+    exact: bool = False
+    plain: bool = False
+
+
+@dataclass(frozen=True, init=False)
+class Scheme:
+    """A simulator's name, with the settings that its job declares.
+
+    ===========================================  =================================================
+    ``Scheme("direct")``                         an exact path
+    ``Scheme("leap", tau=...)``                  a leap path with the step `tau`
+    ``Scheme("leap_pair", tau=..., factor=...)`` one with ``tau / factor``, and one with `tau`
+    ``Scheme("exact_pair", tau=...)``            an exact path, and a leap path with `tau`
+    ===========================================  =================================================
+    """
+
+    name: str
+    _settings: tuple[tuple[str, Any], ...]
+
+    def __init__(self, name: str, **settings: Any) -> None:
+        vars(self).update(name=name, _settings=tuple(sorted(settings.items())))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings, by name."""
+        return dict(self._settings)
+
+    @property
+    def members(self) -> int:
+        """The number of paths in one sample."""
+        return _find(self.name).members
+
+    @property
+    def exact(self) -> bool:
+        """Whether the only path, or the finer one, is exact."""
+        return _find(self.name).exact
+
+    @property
+    def step(self) -> float:
+        """The fixed step of the only path, or of the finer one. It is 0 for an exact path."""
+        return 0.0 if self.exact else self.settings["tau"] / self.settings.get("factor", 1)
+
+    def simulator(self, program: Program) -> Simulator:
+        """Return the simulator. On a large network, exact paths follow a dependency graph."""
+        return _find("graph" if self == EXACT and program.large else self.name)
+
+    def work(self, program: Program, time: float, paths: int, events: float) -> float:
+        """Return the counted work of some samples, whose exact paths have so many events."""
+        return self.simulator(program).work(program, time, paths, events, **self.settings)
+
+
+EXACT = Scheme("direct")
+
+
+def _find(name: str) -> Simulator:
+    module, record = SIMULATORS[name].split(".")
+    return getattr(import_module(f"mlcdf.simulators.{module}"), record)

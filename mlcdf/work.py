@@ -1,0 +1,61 @@
+"""The weights of counted work, whose unit is about a nanosecond of one core.
+
+Every choice of a method or of a sample size rests on counted work and never on a clock, so one
+seed gives one answer on any machine. `python -m benchmarks weights` sets each group beside the
+CPU time that it stands for. A change to a weight changes what seeds give.
+"""
+
+#: Units in a second.
+SECOND = 1e9
+
+# A node of an expression, in one lane.
+NODE = 0.02  # an addition, a product, a comparison or a load
+LIBRARY_CALL = 15.0  # a function of the C library, which takes one lane at a time
+WHOLE_POWER = 0.1
+QUICK_NODES = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
+
+# The direct method in lanes.
+DIRECT_PATH = 50  # seeding and recording
+DIRECT_ROW = 2  # setting one row of the state at the start
+DIRECT_EVENT = 0.7  # the random number and its logarithm
+DIRECT_CHANNEL = 0.14  # summing and firing, for each channel at each event
+COUPLED_EVENT = 1.65  # times as much, with a leap path coupled to it
+
+# The direct method with a dependency graph.
+GRAPH_PATH = 50
+GRAPH_CHANNEL = 3  # a first propensity
+GRAPH_EVENT = 25
+GRAPH_SEARCH = 1.2  # times the square root of the number of channels
+GRAPH_UPDATE = 2.5  # a propensity that the firing changes
+
+# Leaps with a fixed step.
+LEAP_PATH = 20
+LEAP_CHANNEL = 0.9  # reading the tables, for each channel at each step
+LEAP_DRAW = 2.0  # a Poisson number
+LEAP_ROW = 0.3  # checking one row for a blow-up
+
+# The master equation: finding the states, and building the generator.
+SEARCH_CALL = 6e4  # NumPy's overhead for one channel in one round
+SEARCH_CANDIDATE = 60
+SEARCH_SPECIES = 15  # for each species of a candidate
+SEARCH_KNOWN = 3  # moving a known state, in each round
+GENERATOR = 1e6
+GENERATOR_ENTRY = 150
+
+# The master equation: a product of the generator and a vector.
+PRODUCT = 9000
+PRODUCT_ENTRY = 0.9
+PRODUCT_STATE = 1.5
+
+# The master equation: sparse LU factors, and a solve with them.
+FACTORING = 3e5
+FACTORING_ENTRY = 60
+FACTORING_UPDATE = 0.06  # for each entry, times the states in a cross-section
+SOLVE = 3e4
+SOLVE_STATE = 20
+SOLVE_ENTRY = 2
+
+
+def in_seconds(work: float) -> str:
+    """Return an amount of work as a time, to two digits."""
+    return f"about {float(f'{work / SECOND:.2g}'):,g} s"
