@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,20 +17,23 @@ DATA = Path(__file__).parents[1] / "data"
 
 @dataclass(frozen=True)
 class Case:
-    """A request, and the CDF that answers it at 0, 1, 2, ..."""
+    """A request, and the CDF that answers it: at 0, 1, 2, ..., or as a `scipy.stats` law."""
 
     model: Model
     species: str
     time: float
-    cdf: np.ndarray
+    cdf: Any
 
     @property
-    def law(self) -> pd.DataFrame:
+    def law(self) -> Any:
         """The exact law, as `ks_distance` takes it."""
+        if not isinstance(self.cdf, np.ndarray):
+            return self.cdf
         return pd.DataFrame({"x": np.arange(len(self.cdf)), "cdf": self.cdf})
 
 
-def _model(rates: Mapping[str, float], **initial: int) -> Model:
+def mass_action(rates: Mapping[str, float], **initial: int) -> Model:
+    """Return a network from the rate constant of each equation."""
     return Model([Reaction(text, rate=rate) for text, rate in rates.items()], initial=initial)
 
 
@@ -46,32 +50,32 @@ def _after_switch(
 
 def poisson() -> Case:
     """Birth and death: smooth and wide."""
-    model = _model({"-> X": 8000, "X ->": 1})
+    model = mass_action({"-> X": 8000, "X ->": 1})
     return Case(model, "X", 1, stats.poisson.cdf(np.arange(6000), 8000 * (1 - np.exp(-1))))
 
 
 def atom() -> Case:
     """A gene that may not yet be on: an atom at zero, then a long plateau."""
-    model, x = _model({"Off -> On": 2, "On -> On + X": 6000}, Off=1), np.arange(6600)
+    model, x = mass_action({"Off -> On": 2, "On -> On + X": 6000}, Off=1), np.arange(6600)
     on = _after_switch(2, 1, lambda s: stats.poisson.cdf(x, 6000 * (1 - s)))
     return Case(model, "X", 1, np.exp(-2) + on)
 
 
 def ceiling() -> Case:
     """A conversion that is nearly complete: an atom at the top, which leaps overshoot."""
-    model = _model({"A -> X": 8}, A=4000)
+    model = mass_action({"A -> X": 8}, A=4000)
     return Case(model, "X", 1, stats.binom.cdf(np.arange(4001), 4000, 1 - np.exp(-8)))
 
 
 def gaps() -> Case:
     """Counts that come in tens."""
-    model = _model({"-> A": 5000, "A -> 10 X": 1})
+    model = mass_action({"-> A": 5000, "A -> 10 X": 1})
     return Case(model, "X", 1, stats.poisson.cdf(np.arange(22_000) // 10, 5000 * np.exp(-1)))
 
 
 def bursts() -> Case:
     """Bursts of 40 that mature quickly: a comb in the exact law, which coarse leaps blur."""
-    model, size = _model({"-> 40 A": 100, "A -> X": 200}), 2**13
+    model, size = mass_action({"-> 40 A": 100, "A -> X": 200}), 2**13
     z = np.exp(-2j * np.pi * np.arange(size // 2 + 1) / size)
     ages = (np.arange(2000) + 0.5) / 2000 * 0.1  # an older burst has all matured
     young = np.mean([(1 + (1 - np.exp(-200 * age)) * (z - 1)) ** 40 for age in ages], axis=0)
@@ -81,7 +85,7 @@ def bursts() -> Case:
 
 def heavy_tail() -> Case:
     """Growth that stops at a random time: a power law over four decades."""
-    model, x = _model({"G + X -> G + 2 X": 1, "G ->": 0.25}, G=1, X=1), np.arange(50_000)
+    model, x = mass_action({"G + X -> G + 2 X": 1, "G ->": 0.25}, G=1, X=1), np.arange(50_000)
     stopped = _after_switch(0.25, 8, lambda s: stats.geom.cdf(x, np.exp(-s)))
     return Case(model, "X", 8, stopped + np.exp(-2) * stats.geom.cdf(x, np.exp(-8)))
 
@@ -96,7 +100,7 @@ def modes() -> Case:
     def given(s: np.ndarray) -> np.ndarray:
         return np.sum([p / 20 * stats.poisson.cdf(x, k * (1 - s)) for p, k in fates.values()], 0)
 
-    return Case(_model(rates, G=1), "X", 1, np.exp(-20) + _after_switch(20, 1, given))
+    return Case(mass_action(rates, G=1), "X", 1, np.exp(-20) + _after_switch(20, 1, given))
 
 
 def spike() -> Case:
@@ -113,7 +117,7 @@ def spike() -> Case:
 
     taken = _after_switch(200, 0.2, lambda s: made(s) * np.exp(6000 * z1 * (1 - s)))
     transform = 0.02 * taken + 0.98 * made(1.0)
-    return Case(_model(rates, G=1, R=1), "X", 1, np.fft.irfft(transform, size).cumsum())
+    return Case(mass_action(rates, G=1, R=1), "X", 1, np.fft.irfft(transform, size).cumsum())
 
 
 def _thinned(chance: np.ndarray) -> np.ndarray:
@@ -147,14 +151,14 @@ def threshold() -> Case:
 
 def stiff() -> Case:
     """A fast exchange that feeds a slow conversion."""
-    model = _model({"A -> B": 300, "B -> A": 200, "B -> X": 1}, A=40)
+    model = mass_action({"A -> B": 300, "B -> A": 200, "B -> X": 1}, A=40)
     share = linalg.expm(np.array([[-300, 300, 0], [200, -201, 1], [0, 0, 0]]))[0, 2]
     return Case(model, "X", 1, stats.binom.cdf(np.arange(41), 40, share))
 
 
 def bistable() -> Case:
     """Schlögl's model in a fifth of the volume, started between its wells."""
-    model = _model({"-> A": 440, "A ->": 37.5, "2 A -> 3 A": 0.9, "3 A -> 2 A": 0.00625}, A=50)
+    model = mass_action({"-> A": 440, "A ->": 37.5, "2 A -> 3 A": 0.9, "3 A -> 2 A": 0.00625}, A=50)
     a = np.arange(250.0)
     up, down = 440 + 0.9 * a * (a - 1), 37.5 * a + 0.00625 * a * (a - 1) * (a - 2)
     generator = np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
@@ -203,7 +207,7 @@ def vilar() -> Model:
         rates |= {f"A + D{g} -> D{g}p": 1, f"D{g}p -> A + D{g}": off, f"M{g} ->": decay}
         rates |= {f"D{g} -> D{g} + M{g}": basal, f"D{g}p -> D{g}p + M{g}": active}
         rates[f"M{g} -> M{g} + {g}"] = made
-    return _model(rates, DA=1, DR=1)
+    return mass_action(rates, DA=1, DR=1)
 
 
 def repressilator() -> Model:

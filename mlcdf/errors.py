@@ -1,5 +1,7 @@
 """The exceptions and the warning that the package raises."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -14,6 +16,14 @@ class SimulationError(RuntimeError):
 
 class MlcdfWarning(UserWarning):
     """A result or a model deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `MlcdfWarning` that points at the line outside this package which led to it."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("mlcdf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MlcdfWarning, stacklevel=level)
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], where: str = "") -> ModelError:

@@ -178,6 +178,8 @@ def levels(result: Any, ax: Sequence[Axes] | None = None, *, label: str | None =
     if np.shape(np.array(ax, dtype=object)) != (3,):
         raise ValueError("ax must be three axes, such as plt.subplots(1, 3) gives.")
     ticks = [f"{step:.2g}" if step > 0 else "exact" for step in table["step"]]
+    if "turnover" in table:
+        ticks = [f"turnover {share:.2g}" for share in table["turnover"]]
     titles = {"variance": "Variance of a sample", "cost": "Work of a sample", "samples": "Samples"}
     for panel, (column, title) in zip(ax, titles.items(), strict=True):
         _axes(panel, "Step of the level", title).set_xticks(range(len(table)), ticks)

@@ -34,6 +34,17 @@ LEAP_CHANNEL = 0.9  # reading the tables, for each channel at each step
 LEAP_DRAW = 2.0  # a Poisson number
 LEAP_ROW = 0.3  # checking one row for a blow-up
 
+# Adaptive leaps, with the lanes that wait for others.
+ADAPTIVE_PATH = 60
+SUBSTEP = 9.0  # choosing its length, and a slow firing
+STAGE_ENTRY = 0.25  # a channel, or an entry of the stoichiometry, in one pass over them
+SUBSTEP_PASSES = 4  # such passes beyond two for each stage
+KICK = 9.0
+KICK_DRAW = 2.0  # a Poisson number
+KICK_PASSES = 12
+GAUGE = 0.5  # the room that one species has in one gauge, beyond its arithmetic
+MATRIX_ENTRY = 0.2  # an entry of the Jacobian or of its factors, in one pass over them
+
 # The master equation: finding the states, and building the generator.
 SEARCH_CALL = 6e4  # NumPy's overhead for one channel in one round
 SEARCH_CANDIDATE = 60
@@ -54,6 +65,16 @@ FACTORING_UPDATE = 0.06  # for each entry, times the states in a cross-section
 SOLVE = 3e4
 SOLVE_STATE = 20
 SOLVE_ENTRY = 2
+
+
+def in_words(work: float) -> str:
+    """Return a long stretch of work as a time, in the unit that suits it."""
+    amount, unit = work / SECOND, "seconds"
+    for size, larger in ((60, "minutes"), (60, "hours"), (24, "days")):
+        if amount < 2 * size:
+            break
+        amount, unit = amount / size, larger
+    return f"about {float(f'{amount:.2g}'):,.0f} {unit}"
 
 
 def in_seconds(work: float) -> str:

@@ -10,12 +10,13 @@ from numba import types
 from numba.core.typing import templates
 from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
 
-from mlcdf.lanes import marks
+from mlcdf.lanes import LANES, marks
 from mlcdf.lanes.record import Record
-from mlcdf.lanes.values import BOOL, INT, REAL, Pointer, Value, builders, lift
+from mlcdf.lanes.values import BOOL, INT, REAL, Pointer, Value, builders, lift, shaped
 
 _SCALARS = {REAL: types.float64, INT: types.int64, BOOL: types.boolean}
 _KINDS = {"int": INT, "float": REAL, "Ints": INT.as_pointer(), "Reals": REAL.as_pointer()}
+_KINDS["Vectors"] = shaped(REAL, LANES).as_pointer()
 _ANYTHING = [(types.VarArg(types.Any),)]
 
 

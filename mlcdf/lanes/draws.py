@@ -21,6 +21,7 @@ from mlcdf.lanes.operations import (
     lowest,
     pick,
     polynomial,
+    rough_inverse,
     spread,
     sqrt,
     where,
@@ -31,6 +32,8 @@ _SMALL_MEAN = 12.0
 _LARGE_MEAN = 2e4
 _FITTED = 8.0  # the normal quantile is fitted where -log(4 u (1 - u)) is below this
 _FIT_ERROR = 1e-8
+_DEEPEST = 36.0  # that depth, for the most extreme uniform number
+_EXPANDED_MEAN = 6.0
 
 
 def _rotate(bits: Lanes, places: int) -> Lanes:
@@ -108,11 +111,28 @@ def _normal_quantile(u: Lanes, depth: Lanes) -> Lanes:
     return (2.0 * u - 1.0) * polynomial(depth - half, ratio)
 
 
+def _tail_size(root: float) -> float:
+    depth = root * root
+    return -NormalDist().inv_cdf(math.exp(-depth) / (2 + 2 * math.sqrt(-math.expm1(-depth))))
+
+
+@traced
+def _tail_quantile(u: Lanes, depth: Lanes) -> Lanes:
+    size = polynomial(sqrt(depth), fit(_tail_size, math.sqrt(_FITTED), math.sqrt(_DEEPEST), 5))
+    return where(u < 0.5, -size, size)
+
+
 @traced
 def _expansion(mean: Lanes, root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
     """Return nearly the real x whose floor is the Poisson quantile at normal quantile w."""
     skew = polynomial(w * inverse_root, [1 / 6, -1 / 72])
     return mean + intrinsic("fmuladd", root, w, intrinsic("fmuladd", w, w, 2.0) * skew)
+
+
+@traced
+def _last_term(w: Lanes) -> Lanes:
+    """Return the next term of that expansion, times the mean."""
+    return -8 / 405 + w * w * (7 / 810 + w * w / 270)
 
 
 @traced
@@ -141,8 +161,45 @@ def _careful_quantile(mean: float, u: float) -> float:
     for _ in range(8):  # Newton's method for the normal quantile
         beyond = 0.5 * erfc(w * sqrt(0.5))
         w += log(beyond / tail) * beyond * sqrt(2.0 * math.pi) * exp(0.5 * w * w)
-    extra = (-8 / 405 + w * w * (7 / 810 + w * w / 270)) / mean
+    extra = _last_term(w) / mean
     return floor(_expansion(mean, root, 1.0 / root, -w if u < 0.5 else w) + extra)
+
+
+@compiled
+def _summed_quantile(mean: Lanes, u: Lanes) -> Lanes:
+    """Invert Poisson laws whose means are small, by adding up the terms."""
+    k, term = spread(0.0), exp(-mean)
+    left = u - term
+    n = 0.0
+    while True:
+        for _ in range(4):  # several terms a round, since the exit is hard to predict
+            n += 1.0
+            k = where(left > 0.0, n, k)
+            term *= mean * (1.0 / n)
+            left -= term
+        if not anywhere(left > 0.0) or n > 64.0:
+            return k
+
+
+@compiled
+def near_poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
+    """Return `poisson_quantile` of a law that is within 1e-4 of the Poisson, at half the cost.
+
+    Large means take Giles's expansion with one term more, and its doubts go unsettled.
+    """
+    k = spread(0.0)
+    large = mean >= _EXPANDED_MEAN
+    if anywhere(~large & (u > 1.0 - mean)):
+        k = _summed_quantile(where(large, 0.0, mean), u)
+    if anywhere(large):
+        depth = _depth(u)
+        w, root = _normal_quantile(u, depth), sqrt(mean)
+        if anywhere(depth > _FITTED):
+            w = where(depth > _FITTED, _tail_quantile(u, depth), w)
+        inverse = root * rough_inverse(mean)
+        x = _expansion(mean, root, inverse, w) + _last_term(w) * inverse * inverse
+        k = where(large, larger(floor(x), 0.0), k)
+    return k
 
 
 @compiled
@@ -156,18 +213,7 @@ def poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
     k = spread(0.0)
     large = mean >= _SMALL_MEAN
     if anywhere(~large & (u > 1.0 - mean)):
-        small = where(large, 0.0, mean)
-        term = exp(-small)
-        left = u - term
-        n = 0.0
-        while True:
-            for _ in range(4):  # several terms a round, since the exit is hard to predict
-                n += 1.0
-                k = where(left > 0.0, n, k)
-                term *= small * (1.0 / n)
-                left -= term
-            if not anywhere(left > 0.0) or n > 64.0:
-                break
+        k = _summed_quantile(where(large, 0.0, mean), u)
     if anywhere(large):
         depth = _depth(u)
         w, root = _normal_quantile(u, depth), sqrt(mean)
@@ -190,3 +236,13 @@ def next_uniform(stream: Rows) -> Lanes:
     u = uniform(peek(stream))
     advance(stream, 0, 1)
     return u
+
+
+@traced
+def next_bits(stream: Rows, mask: Lanes) -> Lanes:
+    """Return the next draw, and use it up in some lanes only."""
+    bits, before = peek(stream), [stream[word] for word in range(4)]
+    advance(stream, 0, 1)
+    for word in range(4):
+        stream[word] = where(mask, stream[word], before[word])
+    return bits

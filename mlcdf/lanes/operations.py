@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -12,24 +13,46 @@ from mlcdf.lanes.marks import Lanes, Rows, traced
 from mlcdf.lanes.values import (
     INT,
     REAL,
+    Pointer,
     Value,
     alike,
     builders,
+    each,
     intrinsic,
     libm,
     lift,
     shaped,
+    stack,
 )
 
 ONE_BITS = 0x3FF << 52
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA = (1 << 52) - 1
+_INVERSE_BITS = 0x7FDE623822FC16E6  # less the bits of x, these are 1 / x to 5%
 
 
 @traced
 def rows(array: Rows) -> Rows:
     """Return an array that is laid out by lane, as rows that hold all the lanes."""
     return array.in_lanes(LANES)
+
+
+@traced
+def scalars(array: Rows) -> Rows:
+    """Return rows of lanes as one array: item i of a lane is at i * LANES + lane."""
+    return array.in_lanes(0)
+
+
+@traced
+def part(array: Rows, start: int) -> Rows:
+    """Return an array from some item on."""
+    return Pointer(array.at(start))
+
+
+@traced
+def put(array: Rows, index: int, mask: Lanes, values: Lanes) -> None:
+    """Set a row of an array in some lanes."""
+    array[index] = where(mask, values, array[index])
 
 
 @traced
@@ -107,6 +130,20 @@ def sqrt(x: Lanes) -> Lanes:
 
 
 @traced
+def rough_inverse(x: Lanes) -> Lanes:
+    """Return 1 / x to 0.3%, for x from 1e-300 to 1e300, at a fraction of the cost of dividing."""
+    guess = (_INVERSE_BITS - x.reinterpret(INT)).reinterpret(REAL)
+    return guess * (2.0 - x * guess)
+
+
+@traced
+def rough_inverse_root(x: Lanes, halvings: int) -> Lanes:
+    """Return x to the power -1 / 2**halvings, to 10%. A float's bits are nearly its logarithm."""
+    one = lift(ONE_BITS)
+    return (one + (one >> halvings) - (x.reinterpret(INT) >> halvings)).reinterpret(REAL)
+
+
+@traced
 def log_gamma(x: float) -> Lanes:
     """Return log Γ(x), from the C library."""
     return libm("lgamma", x)
@@ -139,6 +176,24 @@ def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     for coefficient in reversed(coefficients[:-1]):
         result = intrinsic("fmuladd", result, x, coefficient)
     return result
+
+
+def weighted_sum(weights: Sequence[float], terms: Sequence[Lanes]) -> Lanes:
+    """Return a sum of products, without the terms whose weight is 0."""
+    (first, result), *rest = [pair for pair in zip(weights, terms, strict=True) if pair[0]]
+    result = result * float(first)
+    for weight, term in rest:
+        result = intrinsic("fmuladd", term, float(weight), result)
+    return result
+
+
+def sparse_dot(weights: Rows, places: Rows, starts: Rows, line: Any, terms: Rows) -> Lanes:
+    """Return the product of one line of a compressed sparse matrix and some rows of lanes."""
+    total, first = stack(1, REAL, LANES), starts[line]
+    total[0] = 0.0
+    for k in each(starts[line + 1] - first):
+        total[0] = intrinsic("fmuladd", weights[first + k], terms[places[first + k]], total[0])
+    return total[0]
 
 
 def _atanh_ratio(square: float) -> float:

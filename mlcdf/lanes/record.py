@@ -14,6 +14,9 @@ Reals: TypeAlias = Any
 FixedInts: TypeAlias = Any
 FixedReals: TypeAlias = Any
 
+#: A pointer to rows of float64, each with a number for every lane.
+Vectors: TypeAlias = Any
+
 
 class Record:
     """A subclass lists its fields as annotations: `int`, `float` or one of the pointers above.
@@ -46,7 +49,7 @@ class Record:
             elif kind == "float":
                 words.view(np.float64)[place] = value
             else:
-                numbers = np.float64 if kind.endswith("Reals") else np.int64
+                numbers = np.int64 if kind.endswith("Ints") else np.float64
                 if value.dtype != numbers or not value.flags.c_contiguous:
                     raise TypeError(f"{field!r} must be a contiguous array of {numbers.__name__}.")
                 words[place] = value.ctypes.data

@@ -6,7 +6,7 @@ an auto-vectoriser, and LLVM maps them to whatever registers the CPU has.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -93,7 +93,8 @@ class Pointer:
 
     def in_lanes(self, lanes: int) -> Pointer:
         """Return the same memory, seen as rows of `lanes` numbers."""
-        row = shaped(self.ir.type.pointee, lanes)
+        item = self.ir.type.pointee
+        row = shaped(item.element if isinstance(item, ir.VectorType) else item, lanes)
         return Pointer(builders[-1].bitcast(self.ir, row.as_pointer()))
 
 
@@ -192,7 +193,7 @@ def when(condition: Any) -> Iterator[None]:
         yield
 
 
-def choose(index: Value, cases: list[Callable[[], Any]], lanes: int) -> Value:
+def choose(index: Any, cases: Sequence[Callable[[], Any]], lanes: int) -> Value:
     """Return the float that case number `index` computes, running no other case."""
     builder, result = builders[-1], stack(1, REAL, lanes)
     end = builder.append_basic_block()

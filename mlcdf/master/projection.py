@@ -69,10 +69,13 @@ class Solution:
 
 
 class Projection:
-    """The master equation of one output. `solve` may be called again with a larger budget."""
+    """The master equation of one output. `solve` may be called again with a larger budget.
+
+    `go_on` is told the work that is done and all that is planned, and says if time is left.
+    """
 
     def __init__(
-        self, program: Program, time: float, scout: Scout, go_on: Callable[[], bool]
+        self, program: Program, time: float, scout: Scout, go_on: Callable[[float, float], bool]
     ) -> None:
         program.require_plain("Finite state projection")
         self.lattice, self.time, self._go_on = Lattice(program), time, go_on
@@ -83,7 +86,7 @@ class Projection:
         margin = self._seen // _MARGIN_DIVISOR + _MARGIN_FIRINGS * firing
         self.low, self.high = np.maximum(low - margin, 0), high + margin
         self._states: np.ndarray | None = None
-        self.spent = self._searching = self._budget = 0.0
+        self.spent = self._planned = self._searching = self._budget = 0.0
 
     def solve(self, tol: float, budget: float = MAX_WORK) -> Solution:
         """Grow the box until the error is within `tol`.
@@ -151,10 +154,11 @@ class Projection:
     def _spend(self, done: float, ahead: float = 0.0) -> None:
         """Count work that is done, and check that the work ahead is worth starting."""
         self.spent += done
-        if not self._go_on():
-            raise TooLargeError("Time ran out.")
         if ahead > self._budget or self.spent + ahead > _OVERRUN * self._budget:
             self._give_up()
+        self._planned = max(self._planned, self.spent + ahead)
+        if not self._go_on(self.spent, self._planned):
+            raise TooLargeError("Time ran out.")
 
     def _give_up(self) -> None:
         raise TooLargeError(

@@ -52,24 +52,7 @@ class Hierarchy:
 
     def table(self) -> pd.DataFrame:
         """Return a row for each level. Its statistics are of the output, fine minus coarse."""
-        import pandas as pd
-
-        rows: list[dict[str, float]] = []
-        for scheme, counts, cost in zip(self.schemes, self.counts, self.costs, strict=True):
-            mean, variance = counts.moments(lambda x: x)
-            rows.append(
-                {
-                    "level": len(rows),
-                    "step": scheme.step,
-                    "samples": counts.n,
-                    "mean": float(mean),
-                    "variance": float(variance),
-                    "kurtosis": counts.kurtosis(),
-                    "cost": cost,
-                    "negative": counts.negative / max(counts.n, 1),
-                }
-            )
-        return pd.DataFrame(rows)
+        return self.sampler.table(self.schemes, self.counts)
 
 
 class Chosen(Hierarchy):

@@ -3,17 +3,25 @@
 import contextlib
 
 from mlcdf.routes.exact import ExactPaths
-from mlcdf.routes.mapped.route import MappedLevels, pilot_pairs
+from mlcdf.routes.leap import AdaptiveLeaps
+from mlcdf.routes.mapped.route import MappedLevels
 from mlcdf.routes.master import MasterEquation
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.work import in_seconds
 
 #: The routes, in the order in which they are asked for their cost. The master equation has a
-#: small budget before any pilot is run, and then all that sampling would take.
-ROUTES: list[type[Route]] = [MasterEquation, ExactPaths, MappedLevels, MasterEquation]
+#: small budget before any pilot is run, and then all that sampling would take. Leaps come before
+#: exact paths, since their pilot shows what those cost.
+ROUTES: list[type[Route]] = [
+    MasterEquation,
+    AdaptiveLeaps,
+    ExactPaths,
+    MappedLevels,
+    MasterEquation,
+]
 
-#: That small budget, in multi-level pilots.
-_FIRST_LOOK = 8
+#: That small budget, unless exact paths take less.
+_FIRST_LOOK = 3 * TRIFLE
 
 
 def choose(request: Request) -> tuple[str, Answer]:
@@ -37,6 +45,7 @@ def choose(request: Request) -> tuple[str, Answer]:
 
 
 def _first_rival(request: Request) -> Rival:
-    path = request.sampler.scout(thorough=False).work
-    budget = min(_FIRST_LOOK * pilot_pairs(request), request.paths) * path + TRIFLE
-    return Rival(budget, f"exact paths would take {in_seconds(request.paths * path)}")
+    glance = request.sampler.forecast.glance()
+    exact = request.paths * glance.work
+    name = f"exact paths would take {in_seconds(exact)}" if glance.finished else "paths are slow"
+    return Rival(min(exact + TRIFLE, _FIRST_LOOK), name)

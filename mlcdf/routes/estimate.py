@@ -46,8 +46,9 @@ def estimate(
     confidence
         The probability that the error is within `tol`.
     method
-        "ssa" draws exact paths, "fsp" solves the master equation, and "multilevel" corrects
-        cheap leap paths by a few exact ones. "auto" picks one by a short pilot.
+        "ssa" draws exact paths, "fsp" solves the master equation, "leap" takes adaptive leaps,
+        and "multilevel" corrects fixed leaps by a few exact paths. "auto" picks one by short
+        pilots.
     rng
         A seed or a NumPy `Generator`. One seed gives one answer, on any workers. With None,
         the seed that is drawn is kept in the result.
@@ -76,7 +77,8 @@ def estimate(
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
     options = Options(rng, workers, progress, timeout, checkpoint)
     with Sampler(Question.single(model, species, time), options) as sampler:
-        request = Request(sampler, tol, 1 - confidence)
+        advice = "method='auto' may be far quicker. " if method in ("ssa", "multilevel") else ""
+        request = Request(sampler, tol, 1 - confidence, advice)
         if method == "auto":
             used, answer = auto.choose(request)
         else:

@@ -18,7 +18,7 @@ class ExactPaths(Route):
 
     def answer(self, rival: Rival | None) -> Answer:
         request = self.request
-        self.sampler.expect(request.exact_work(), request.tol)
+        self.sampler.expect(request.exact_work(), request.tol, request.advice)
         hierarchy = Hierarchy(self.sampler, None)
         hierarchy.extend(float(min(request.paths, 2**62)))
         (counts,) = hierarchy.counts
@@ -31,11 +31,9 @@ class ExactPaths(Route):
     def _reason(self, rival: Rival | None) -> str:
         if rival is None:
             return "It was asked for."
-        if not self.sampler.program.plain:
-            return "Only exact paths handle events and rates that change in time."
         return (
-            f"Exact paths take {in_seconds(self.request.exact_work())}: neither leaps nor the "
-            "master equation promised less."
+            f"Exact paths take {in_seconds(self.request.exact_work())}: no other method "
+            "promised less."
         )
 
 

@@ -24,8 +24,8 @@ class MasterEquation(Route):
         """Return the projection, which keeps its box and its states from one try to the next."""
         if self._projection is None:
             sampler = self.sampler
-            scout = sampler.scout(thorough=False)
-            self._projection = Projection(sampler.program, sampler.time, scout, sampler.go_on)
+            scout = sampler.forecast.glance()
+            self._projection = Projection(sampler.program, sampler.time, scout, sampler.solving)
         return self._projection
 
     def cost(self, rival: Rival) -> float:

@@ -33,15 +33,16 @@ class Request:
     sampler: Sampler
     tol: float
     risk: float
+    advice: str = ""  # how else to go faster, for a warning of the cost
 
     @property
     def paths(self) -> int:
         """The number of exact paths that would answer it."""
         return dkw.paths_needed(self.tol, self.risk)
 
-    def exact_work(self, thorough: bool = True) -> float:
+    def exact_work(self) -> float:
         """Return the counted work of those paths."""
-        return self.paths * self.sampler.scout(thorough).work
+        return self.paths * self.sampler.forecast.exact().work
 
     @property
     def spare(self) -> float:

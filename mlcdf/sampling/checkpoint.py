@@ -2,19 +2,19 @@
 
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mlcdf import archive
-from mlcdf.errors import MlcdfWarning
+from mlcdf.errors import warn
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.ledger import Ledger
-from mlcdf.sampling.streams import Stream, signature, signed
+from mlcdf.sampling.streams import Stream
+from mlcdf.simulators.scheme import EXACT, Scheme
 
-VERSION = 1
+VERSION = 2
 
 #: Seconds between saves, unless that would spend over a tenth of the time on writing.
 _INTERVAL = 2.0
@@ -41,11 +41,13 @@ class Checkpoint:
             self.notes = dict(header["notes"])
             stored = {key: header["run"][key] for key in self.run}
             for i, part in enumerate(header["parts"]):
-                stream = Stream(signed(part["tau"], part["factor"]), part["series"])
+                stream = Stream(_scheme_of(part), part["series"])
+                if "simulator" not in part:
+                    self.notes["predates_leaps"] = True  # so "auto" keeps to the route it had
                 ledger = self.ledgers.setdefault(stream, Ledger(stream.scheme.members))
                 data = arrays[f"values{i}"], arrays[f"weights{i}"], part["events"], part["negative"]
                 (ledger.segments if part["whole"] else ledger.tail).append(Counts(*data))
-        except (KeyError, TypeError) as error:
+        except (KeyError, TypeError, AttributeError) as error:
             raise archive.damaged(self.path, error) from None
         for key, value in self.run.items():
             if value is not None and value != stored[key]:
@@ -67,8 +69,8 @@ class Checkpoint:
                 arrays[f"weights{len(parts)}"] = counts.weights
                 tallies = {"events": counts.events, "negative": counts.negative}
                 place = {"series": stream.series, "whole": i < len(ledger.segments)}
-                tau, factor = signature(stream.scheme)
-                parts.append({"tau": tau, "factor": factor} | tallies | place)
+                scheme = {"simulator": stream.scheme.name, "settings": stream.scheme.settings}
+                parts.append(scheme | tallies | place)
         header = {"run": self.run, "notes": self.notes, "parts": parts}
         archive.write(self.path, "checkpoint", VERSION, header, arrays)
 
@@ -85,5 +87,18 @@ class Checkpoint:
                 message = (
                     f"Cannot save the checkpoint {self.path}: {error}. The last good one stays."
                 )
-                warnings.warn(message, MlcdfWarning, stacklevel=2)
+                warn(message)
         self._next = start + max(_INTERVAL, 10 * (time.monotonic() - start))
+
+
+def _scheme_of(part: dict[str, Any]) -> Scheme:
+    """Return the scheme of some stored samples. Format 1 gave it as a step and a factor."""
+    if "simulator" in part:
+        settings = {k: tuple(v) if isinstance(v, list) else v for k, v in part["settings"].items()}
+        return Scheme(part["simulator"], **settings)
+    tau, factor = part["tau"], part["factor"]
+    if not tau:
+        return EXACT
+    if factor > 1:
+        return Scheme("leap_pair", tau=tau, factor=factor)
+    return Scheme("leap" if factor else "exact_pair", tau=tau)

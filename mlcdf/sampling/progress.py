@@ -28,7 +28,7 @@ class Progress:
             watched = sys.stderr is not None and sys.stderr.isatty()
         else:  # papermill, nbval and nbconvert tell the kernel that nobody can type
             watched = self._widget and request.get("allow_stdin", False)
-        self._shown = watched if wanted is None else wanted
+        self.shown = watched if wanted is None else wanted
         self._start = time.monotonic()
         self._delay = 0.0 if wanted else _DELAY
         self._bar: Any = None
@@ -36,7 +36,7 @@ class Progress:
 
     def update(self, share: float, note: str = "") -> None:
         """Show the share of the work that is done."""
-        if not self._shown or time.monotonic() < self._start + self._delay:
+        if not self.shown or time.monotonic() < self._start + self._delay:
             return
         if self._bar is None:
             self._open()

@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from functools import cache, partial
 from time import monotonic, thread_time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.errors import MlcdfWarning, SimulationError
+from mlcdf.errors import SimulationError
 from mlcdf.sampling.checkpoint import Checkpoint
 from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.ledger import Ledger
-from mlcdf.sampling.progress import Progress
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Stream, seed_from
+from mlcdf.sampling.watch import Watch
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
 from mlcdf.simulators.faults import LeapError
 from mlcdf.simulators.scheme import EXACT, Scheme
-from mlcdf.simulators.scout import Scout, scout
-from mlcdf.work import SECOND
 
-_DAY = 86_400 * SECOND
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ADVICE = (
+    "Twice the error takes a quarter of the time. See also workers=, timeout= and checkpoint=."
+)
 
 
 def _count(
@@ -64,7 +67,9 @@ class Sampler:
         endless = options.timeout is None or options.timeout == math.inf
         self.timeout = math.inf if endless else checks.positive("timeout", options.timeout)
         self._deadline = monotonic() + self.timeout
-        self._progress, self._workers = Progress(options.progress), Workers(options.workers)
+        self._workers = Workers(options.workers)
+        self._watch = Watch(options.progress, self._workers.count, self.timeout)
+        self.forecast = Forecast(question, self._aside)
         self.seed = seed_from(options.rng)
         self._ledgers: dict[Stream, Ledger] = {}
         self.notes: dict[str, Any] = {}  # choices that a later call on the checkpoint should keep
@@ -73,8 +78,6 @@ class Sampler:
             self._resume(options)
         self._feeds: dict[Stream, Feed] = {}
         self._work: dict[Stream, float] = {}  # of the samples that this call has asked for
-        self._scouts: dict[bool, Scout] = {}
-        self._expected, self._wanted, self._warned = 0.0, 0.0, False
 
     def _resume(self, options: Options) -> None:
         """Open the checkpoint, and take over its seed, its samples and its notes."""
@@ -92,7 +95,7 @@ class Sampler:
         self._exits = ExitStack()
         # The matrices are small: BLAS threads would only spin on cores that the kernels need.
         self._exits.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-        self._exits.callback(self._progress.close)
+        self._exits.callback(self._watch.close)
         self._exits.callback(self._workers.close)
         if self._checkpoint:
             self._exits.callback(self._checkpoint.save, now=True)
@@ -119,7 +122,9 @@ class Sampler:
                 short.append(self._feed(stream, ledger.drawn, int(n)))
             parts = [ledger.used, *ledger.tail]
             self._work[stream] = sum(self._work_of(stream.scheme, part) for part in parts)
+        self._watch.foresee = partial(self._foresee, wanted)
         self._workers.run(short, self.go_on)
+        self._watch.foresee = None
         return [self._ledgers[stream].first(n) for stream, n in wanted.items()]
 
     def _feed(self, stream: Stream, start: int, stop: int) -> Feed:
@@ -144,42 +149,69 @@ class Sampler:
         """Return the counted work of one sample."""
         return scheme.work(self.program, self.time, 1, counts.events / max(counts.n, 1))
 
-    def scout(self, thorough: bool = True) -> Scout:
-        """Return what a few exact paths show. A quick look can mistake a transient for the rule."""
-        if thorough and self.scout(thorough=False).finished:
-            thorough = False
-        if thorough not in self._scouts:
-            self.prepare(EXACT)
-            look, found = partial(scout, self.program, self.time, thorough), list[Scout]()
-            with closing(Workers(1)) as thread:  # so that a timeout or Ctrl-C can stop it
-                thread.run([Feed(lambda _, halt: look(halt), found.append, stop=1)], self.go_on)
-            self._cpu_start -= thread.cpu_seconds
-            self._scouts[thorough] = found[0] if found else look(np.ones(1, dtype=np.int64))
-        return self._scouts[thorough]
+    def exact_work(self, events: float) -> float:
+        """Return the counted work of an exact path with so many events."""
+        return EXACT.work(self.program, self.time, 1, events)
 
-    def go_on(self) -> bool:
+    @property
+    def work_done(self) -> float:
+        """The counted work of all the samples that have been asked for and drawn."""
+        return sum(self._work.values())
+
+    def table(self, schemes: Sequence[Scheme], samples: Sequence[Counts]) -> pd.DataFrame:
+        """Return a row for each level. Its statistics are of the output, fine minus coarse."""
+        import pandas as pd
+
+        rows: list[dict[str, float]] = []
+        for scheme, counts in zip(schemes, samples, strict=True):
+            mean, variance = counts.moments(lambda x: x)
+            rows.append(
+                {
+                    "level": len(rows),
+                    "step": scheme.step,
+                    "samples": counts.n,
+                    "mean": float(mean),
+                    "variance": float(variance),
+                    "kurtosis": counts.kurtosis(),
+                    "cost": self.cost(scheme, counts),
+                    "negative": counts.negative / max(counts.n, 1),
+                }
+            )
+        return pd.DataFrame(rows)
+
+    def _aside(self, scheme: Scheme, pilot: Callable[[np.ndarray], Any]) -> Any:
+        """Run a pilot on a thread of its own, so that a timeout or Ctrl-C can stop it."""
+        self.prepare(scheme)
+        found: list[Any] = []
+        with closing(Workers(1)) as thread:
+            thread.run([Feed(lambda _, halt: pilot(halt), found.append, stop=1)], self.go_on)
+        self._cpu_start -= thread.cpu_seconds
+        return found[0] if found else pilot(np.ones(1, dtype=np.int64))
+
+    def go_on(self, other_work: float = 0.0) -> bool:
         """Save and show progress when due. Say whether there is time left."""
         if self._checkpoint:
             self._checkpoint.save()
-        share = sum(self._work.values()) / self._expected if self._expected else 0.0
-        note = f"error {self._wanted / math.sqrt(share):.2g} of {self._wanted:.2g}" if share else ""
-        self._progress.update(share, note or "pilot")
+        self._watch.update(self.work_done + other_work)
         self.timed_out = self.timed_out or monotonic() > self._deadline
         return not self.timed_out
 
-    def expect(self, work: float, error: float) -> None:
+    def expect(self, work: float, error: float, advice: str = "") -> None:
         """Announce the counted work that the whole run needs to reach an error."""
-        self._expected, self._wanted = work, error
-        days = (work - sum(self._work.values())) / self._workers.count / _DAY
-        if days > 1 and not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"An error of {error:g} would take {days:,.1f} days or more on "
-                f"{self._workers.count} worker(s). Twice the error takes a quarter of the time. "
-                "See also workers=, timeout= and checkpoint=.",
-                MlcdfWarning,
-                stacklevel=4,
-            )
+        self._watch.expect(work, f"An error of {error:g}", advice + _ADVICE, error)
+
+    def solving(self, done: float, planned: float) -> bool:
+        """Like `go_on`, for work that draws no samples."""
+        advice = "A larger tol or method='auto' may be quicker. See also timeout=."
+        self._watch.expect(self.work_done + planned, "The master equation", advice)
+        return self.go_on(done)
+
+    def _foresee(self, wanted: Mapping[Stream, int]) -> None:
+        """Announce the work of a pilot that is slow."""
+        events = self.forecast.exact().events
+        work = sum(s.scheme.work(self.program, self.time, n, n * events) for s, n in wanted.items())
+        advice = "mlcdf.estimate can do without exact paths. See also workers= and timeout=."
+        self._watch.expect(work, "The first samples alone", advice)
 
     def provenance(self) -> dict[str, Any]:
         """Return what a result records of its run."""

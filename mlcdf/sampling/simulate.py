@@ -2,35 +2,43 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcdf import checks
+from mlcdf.lanes import LANES
 from mlcdf.network.model import Model
 from mlcdf.sampling import machine
-from mlcdf.sampling.progress import Progress
+from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Rng, Stream, seed_from
+from mlcdf.sampling.watch import Watch
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
 from mlcdf.simulators.scheme import EXACT, Scheme
+from mlcdf.work import SECOND
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _BATCH_BYTES = 2**24
 
+#: Nothing checks the bias of `tau="auto"`, so its leaps are shorter than those that `estimate`
+#: starts with, and implicit only where they are sure to lose little.
+_RESOLUTION, _DIVERGENCE = 1, 0.05
+
 
 def simulate(
     model: Model,
     times: ArrayLike,
     paths: int = 1,
-    tau: float | None = None,
+    tau: float | Literal["auto"] | None = None,
     *,
     species: str | Sequence[str] | None = None,
     rng: Rng = None,
@@ -49,7 +57,8 @@ def simulate(
         How many paths to draw.
     tau
         The step of tau-leaping, which must divide every time. A leap that overshoots below
-        zero is reported as 0.
+        zero is reported as 0. With "auto", each path chooses its own leaps and keeps channels
+        with few molecules exact. Those paths depend on `times` as well as on the seed.
     species
         The species and rules to return. By default, all.
     rng, workers, progress
@@ -61,8 +70,13 @@ def simulate(
         Indexed by (path, time). ``attrs["seed"]`` repeats the run, and ``attrs["negative"]`` is
         the share of leap paths that went below zero.
     """
-    scheme = EXACT if tau is None else Scheme("leap", tau=checks.positive("tau", tau))
+    if isinstance(tau, str) and tau != "auto":
+        raise TypeError(f"tau must be a number, 'auto' or None, not {tau!r}.")
+    fixed = tau not in (None, "auto")
+    scheme = Scheme("leap", tau=checks.positive("tau", tau)) if fixed else EXACT
     question = _question(model, species, times, scheme)
+    if tau == "auto":
+        scheme = Forecast(question).leaps(_RESOLUTION, most_divergence=_DIVERGENCE).scheme()
     return _table(question, scheme, paths, Options(rng, workers, progress))
 
 
@@ -126,7 +140,7 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
         for member in members
         for name in program.outputs
     }
-    negative = 0
+    negative, path_work = 0, 0.0
 
     def accept(result: batch.Paths) -> None:
         nonlocal negative
@@ -136,16 +150,27 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
             column[feed.done : feed.done + len(values)] = values
 
     def go_on() -> bool:
-        bar.update(feed.done / paths)
+        watch.update(feed.done * path_work)
         return True
+
+    def foresee() -> None:
+        nonlocal path_work
+        path_work = feed.pace * SECOND or _path_work(question, scheme, paths)
+        advice = "Ask for fewer paths, or an earlier time."
+        if scheme.exact:
+            advice += " With many molecules, tau='auto' in simulate is far quicker."
+        watch.expect(paths * path_work, f"{paths:,} path(s)", advice)
 
     task = partial(batch.run, program, scheme, grid, Stream(scheme).key(seed))
     path_bytes = 8 * len(grid) * len(members) * max(len(program.recorded), 1)
     feed = Feed(task, accept, stop=paths, most=max(_BATCH_BYTES // path_bytes, 16))
-    with closing(Progress(options.progress)) as bar, closing(Workers(options.workers)) as pool:
+    with closing(Workers(options.workers)) as pool:
         if pool.local:
             batch.prepare(program, scheme)
-        pool.run([feed], go_on)
+        cores = min(pool.count, math.ceil(paths / LANES))
+        with closing(Watch(options.progress, cores)) as watch:
+            watch.foresee = foresee
+            pool.run([feed], go_on)
     frame = pd.DataFrame(
         {key if len(members) == 2 else key[1]: column.ravel() for key, column in columns.items()},
         index=pd.MultiIndex.from_product([range(paths), grid], names=["path", "time"]),
@@ -153,3 +178,14 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
     )
     frame.attrs = {"seed": seed, "negative": negative / paths}
     return frame
+
+
+def _path_work(question: Question, scheme: Scheme, paths: int) -> float:
+    """Return the counted work of one path, before any has ended."""
+    program, forecast = question.program, Forecast(question)
+    if scheme.name == "adaptive":
+        work = forecast.leaps(_RESOLUTION, most_divergence=_DIVERGENCE).work
+    else:
+        work = scheme.work(program, question.end, 1, forecast.exact().events if scheme.exact else 0)
+    width = scheme.simulator(program).structure(program).width
+    return work * max(width / paths, 1)  # an idle lane takes as long as a busy one

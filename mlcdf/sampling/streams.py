@@ -1,14 +1,18 @@
 """Seeds. A path's random numbers depend only on the seed, its stream and its index."""
 
+import hashlib
 from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
 
-from mlcdf.simulators.scheme import EXACT, Scheme
+from mlcdf.simulators.scheme import Scheme
 
 #: What the `rng` keyword takes.
 Rng = int | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator | None
+
+
+_FIRST_SIMULATORS = ("direct", "leap", "leap_pair", "exact_pair")
 
 
 def seed_from(rng: Rng) -> int:
@@ -31,22 +35,12 @@ class Stream:
 
     def key(self, seed: int) -> np.ndarray:
         """Return the four words from which a kernel seeds this stream's paths."""
-        tau, factor = signature(self.scheme)
-        step = np.array([tau], dtype="<f8").view("<u4").tolist()
-        sequence = np.random.SeedSequence(seed, spawn_key=(*step, factor, self.series))
+        settings = self.scheme.settings
+        if self.scheme.name not in _FIRST_SIMULATORS:
+            digest = hashlib.sha256(repr(settings).encode()).digest()
+            words = np.frombuffer(digest[:16], "<u4").tolist()
+        else:  # as the first release had it, so that its seeds and checkpoints hold
+            words = np.array([settings.get("tau", 0)], dtype="<f8").view("<u4").tolist()
+            words.append(0 if self.scheme.name == "exact_pair" else settings.get("factor", 1))
+        sequence = np.random.SeedSequence(seed, spawn_key=(*words, self.series))
         return sequence.generate_state(4, np.uint64)
-
-
-def signature(scheme: Scheme) -> tuple[float, int]:
-    """Return the two numbers that stand for a scheme in seeds and in checkpoints."""
-    factor = 0 if scheme.name == "exact_pair" else scheme.settings.get("factor", 1)
-    return scheme.settings.get("tau", 0.0), factor
-
-
-def signed(tau: float, factor: int) -> Scheme:
-    """Return the scheme that has a `signature`."""
-    if not tau:
-        return EXACT
-    if factor > 1:
-        return Scheme("leap_pair", tau=tau, factor=factor)
-    return Scheme("leap" if factor else "exact_pair", tau=tau)

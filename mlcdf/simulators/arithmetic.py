@@ -131,6 +131,12 @@ def leap_propensity(job: Job, j: int, x: Rows) -> Lanes:
     return _tabulated(job, j, lambda i: larger(x[i], 0.0), alike(0.0, x[0])[0])
 
 
+@traced
+def alarm_in(job: Job, x: Rows, time: Lanes) -> Lanes:
+    """Return `next_alarm` of a state in lanes."""
+    return alike(next_alarm(job, x.__getitem__, time), time)[0]
+
+
 def next_alarm(job: Job, row: Reader, time: Lanes) -> Lanes:
     """Return when time alone may next change a rate or a trigger."""
     soonest: Lanes = lift(math.inf)
@@ -143,9 +149,16 @@ def next_alarm(job: Job, row: Reader, time: Lanes) -> Lanes:
 @traced
 def interrupted(job: Job, x: Rows, armed: Rows, time: Lanes, jump: Lanes) -> Lanes:
     """Say where a trigger has changed, or an alarm rings before the next jump."""
-    result: Lanes = lift(False)
+    result = flipped(job, x, armed, time)
     if job.structure.alarms:
-        result = jump >= next_alarm(job, x.__getitem__, time)
+        result = result | (jump >= next_alarm(job, x.__getitem__, time))
+    return result
+
+
+@traced
+def flipped(job: Job, x: Rows, armed: Rows, time: Lanes) -> Lanes:
+    """Say where a trigger has changed since it was last seen."""
+    result: Lanes = lift(False)
     for i, switch in enumerate(job.structure.switches):
         true = value_of(job, switch.trigger, x.__getitem__, time) != 0.0
         result = result | (true ^ (armed[i] != 0.0))

@@ -15,7 +15,7 @@ _FOLDER = Path(__file__).parent
 
 #: The files whose code or numbers are compiled into the kernels.
 _SOURCES = (
-    *sorted(_FOLDER.glob("*.py")),
+    *sorted(_FOLDER.rglob("*.py")),
     *(_FOLDER.parent / "network" / name for name in ("clock.py", "model.py")),
 )
 
@@ -29,6 +29,7 @@ class Paths:
     negative: int  # samples in which a leap path went below zero
     finished: bool
     pace: float  # the mean jumps of a path, with those cut short going on at their last rate
+    exact_events: float  # the same, for the exact paths that these stand for
 
 
 def prepare(program: Program, scheme: Scheme) -> cache.Kernel:
@@ -83,11 +84,12 @@ def run(
         raise faults.explain(program, scheme, status, values)
     if "tau" in scheme.settings:  # a fixed step can overshoot below zero
         np.maximum(out, 0, out=out)
-    events = tally[job.EVENTS] + simulator.job.unfinished(values)
+    events, begun = tally[job.EVENTS] + simulator.job.unfinished(values), max(tally[job.STARTED], 1)
     return Paths(
         out,
         events=int(tally[job.EVENTS]),
         negative=int(tally[job.NEGATIVE]),
         finished=status == job.DONE,
-        pace=float(events) / max(int(tally[job.STARTED]), 1),
+        pace=float(events / begun),
+        exact_events=float(simulator.job.exact_events(values) / begun),
     )

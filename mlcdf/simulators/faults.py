@@ -40,6 +40,11 @@ def explain(
             f"The {event.label} set {bad!r} to {values[bad]} {place}. A species needs a whole "
             "number, 0 or more: use floor(), round() or max() in the assignment."
         )
+    if status == job.TOO_MANY:
+        return SimulationError(
+            f"A path grows past 2**53 molecules {place}. Check the reactions that feed "
+            "themselves, or ask for an earlier time."
+        )
     if status == job.RUNAWAY and not tau:
         return SimulationError(
             f"A path explodes {place}: its rate has climbed to {arrays['total'][0, lane]:.3g}, "
@@ -49,7 +54,12 @@ def explain(
     problem = None
     if status == job.BAD_RATE:
         problem = bad_propensity(program, np.maximum(state, 0) if tau else state, time)
-    if scheme.exact and (problem or not tau):
+    if not (scheme.exact or tau or problem):
+        return LeapError(
+            f"Adaptive leaps cannot go on {place}: a propensity changes too abruptly there. Use "
+            "exact paths: simulate without tau, or estimate with method='ssa'."
+        )
+    if not tau or (scheme.exact and problem):
         problem = problem or "The total propensity overflows"
         return SimulationError(f"{problem} {place}. It must be finite, and 0 or more.")
     step = tau if coarse or scheme.exact else scheme.step

@@ -13,7 +13,7 @@ from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Record
 from mlcdf.simulators.program import Program
 
 #: How a kernel ended.
-DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP = range(7)
+DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY = range(8)
 
 #: A path explodes if its rate climbs until it would need more events than this.
 MAX_EVENTS = 1e11
@@ -106,3 +106,8 @@ class Job(Record):
     def unfinished(cls, values: dict[str, Any]) -> float:
         """Return the events that the paths in progress would have in all, at their last rate."""
         return 0.0
+
+    @classmethod
+    def exact_events(cls, values: dict[str, Any]) -> float:
+        """Return the events that all the paths begun would have, if they were exact."""
+        return values["tally"][EVENTS] + cls.unfinished(values)

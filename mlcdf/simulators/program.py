@@ -9,26 +9,28 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mlcdf import work
 from mlcdf.errors import ModelError
 from mlcdf.lanes import LANES
-from mlcdf.network.clock import widen_instants
-from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, name, number
+from mlcdf.network.clock import just_after, widen_instants
+from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, name
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
+from mlcdf.simulators.pool import Pool, quotient, ragged, rows_read
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160
 
 #: What one firing adds to each row of the state that it changes.
 Effect = tuple[tuple[int, int], ...]
+
+_Derived = TypeVar("_Derived")
 
 
 @dataclass(frozen=True)
@@ -94,8 +96,8 @@ class Program:
         values = {**model.initial, **model.parameters}
         self.initial = np.array([values[text] for text in self.names], dtype=float)
         self.recorded = self.rows_in(self.outputs.values())
-        self._constants: list[float] = []
-        self._slots: dict[Expr, Expr] = {}
+        self.pool = Pool(self.row, model.parameters)
+        self._derived: dict[Any, Any] = {}
 
         channels: dict[Effect, list[int]] = {}
         for j in self._relevant():
@@ -107,9 +109,10 @@ class Program:
         self.laws = tuple(apply("+", *map(self._term, members)) for members in self.members)
         self.switches = tuple(
             Switch(
-                self._hoist(trigger),
+                self.pool.hoist(trigger),
                 tuple(
-                    (self.row[k], self._hoist(model.expand(v))) for k, v in e.assignments.items()
+                    (self.row[k], self.pool.hoist(model.expand(v)))
+                    for k, v in e.assignments.items()
                 ),
                 e.at_start,
                 e.persistent,
@@ -117,12 +120,11 @@ class Program:
             )
             for e, trigger in zip(model.events, model.triggers(), strict=True)
         )
-        self.alarms = tuple(map(self._hoist, model.alarms()))
-        nodes = (node for tree in self._watched() for node in tree.walk())
-        self.arithmetic = sum(map(self._work, nodes))
+        self.alarms = tuple(map(self.pool.hoist, model.alarms()))
+        self.arithmetic = arithmetic(self._watched())
         self.large = len(self.laws) > MAX_LANE_CHANNELS
         self.shapes, self.tables = self._tabulate()
-        self.constants = np.array(self._constants, dtype=float)
+        self.constants = np.array(self.pool.constants, dtype=float)
 
     @property
     def plain(self) -> bool:
@@ -164,6 +166,14 @@ class Program:
             self.names[r]: states[..., i] for i, r in enumerate(rows)
         }
 
+    def rates(self, states: np.ndarray, time: Any) -> np.ndarray:
+        """Return each channel's propensity, given states whose last axis runs over all rows."""
+        values, rates = self.values(range(len(self.names)), states), []
+        for members in self.members:
+            terms = [self.guarded(j).evaluate(values, just_after(time)) for j in members]
+            rates.append(np.broadcast_to(sum(terms), states.shape[:-1]))
+        return np.stack(rates, axis=-1)
+
     def observe(self, output: str, states: np.ndarray, time: Any) -> np.ndarray:
         """Return an output, given states whose last axis runs over the recorded rows."""
         tree = self.outputs[output]
@@ -178,17 +188,6 @@ class Program:
 
     def _watched(self) -> list[Expr]:
         return [*self.laws, *self.alarms, *(switch.trigger for switch in self.switches)]
-
-    @staticmethod
-    def _work(node: Expr) -> float:
-        """Return the counted work of a node in one lane. Library calls are not vectorised."""
-        if node.op == "^":
-            return work.WHOLE_POWER if node.args[1].op == "number" else work.LIBRARY_CALL
-        if node.op in work.QUICK_NODES:
-            return work.QUICK_NODES[node.op]
-        if node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil"):
-            return work.LIBRARY_CALL
-        return work.NODE
 
     def _needs(self, reaction: Reaction) -> dict[str, int]:
         return {k: n for k, n in reaction.reactants.items() if k not in self.model.boundary}
@@ -209,110 +208,63 @@ class Program:
             waiting += self.rows_in(map(self.guarded, new))
         return sorted(found)
 
-    def _varies(self, expr: Expr) -> bool:
-        return expr.timed or any(text in self.row for text in expr.names())
-
-    def _term(self, j: int) -> Expr:
-        """Return reaction j's share of its channel. Mass action needs no guard and no check."""
+    def mass_action(self, j: int) -> tuple[Expr, list[Expr]] | None:
+        """Return the rate constant and the other factors of reaction j, if it has mass action."""
         above, below = factors(self.model.propensities[j])
-        moving = [factor for factor in above if self._varies(factor)]
+        moving = [factor for factor in above if self.pool.varies(factor)]
         orders = Counter(n for factor in moving for n in factor.names() if n in self.model.initial)
         falling = [name(n) - i if i else name(n) for n in orders for i in range(orders[n])]
         if (
             Counter(moving) == Counter(falling)
             and orders >= Counter(self._needs(self.model.reactions[j]))
-            and not any(map(self._varies, below))
+            and not any(map(self.pool.varies, below))
         ):
-            rate = _quotient([factor for factor in above if factor not in moving], below)
+            rate = quotient([factor for factor in above if factor not in moving], below)
             if 0 <= rate.evaluate(self.model.parameters) < math.inf:
-                falling.sort(key=lambda factor: factor.size)
-                return apply("*", self._hoist(rate), *map(self._hoist, falling))
-        return Expr("checked", (self._hoist(self.guarded(j), loose=True),))
+                return rate, sorted(falling, key=lambda factor: factor.size)
+        return None
 
-    def _hoist(self, expr: Expr, loose: bool = False) -> Expr:
-        """Put rows for names, and a constant for each subtree that does not vary.
-
-        Where a tree is `loose`, rounding cannot change a sign or a comparison, so it may be
-        rearranged for speed.
-        """
-        op, args = expr.op, expr.args
-        if not self._varies(expr):
-            if expr not in self._slots or not expr.names():  # equal numbers are a coincidence
-                self._slots[expr] = Expr("constant", value=len(self._constants))
-                self._constants.append(float(expr.evaluate(self.model.parameters)))
-            return self._slots[expr]
-        if not args:
-            return Expr("row", value=self.row[expr.value]) if op == "name" else expr
-        if loose and op in ("*", "/"):
-            above, below = factors(expr)
-            fixed = [[f for f in side if not self._varies(f)] for side in (above, below)]
-            top, bottom = (
-                [self._hoist(f, True) for f in s if self._varies(f)] for s in (above, below)
-            )
-            return _quotient([self._hoist(_quotient(*fixed))] * any(fixed) + top, bottom)
-        positive = op == "+" and not any(arg.op == "neg" for arg in args)
-        parts = []
-        for i, arg in enumerate(args):
-            if op in ("+", "^", ">=", "if") and (small := _small_whole(arg)) is not None:
-                parts.append(small)
-            else:
-                is_base, is_branch = op == "^" and i == 0, op == "if" and i > 0
-                keeps = positive or op == "exp" or is_base or is_branch
-                parts.append(self._hoist(arg, loose and keeps))
-        return Expr(f"near{op}" if loose and op in ("^", "exp") else op, tuple(parts))
-
-    def _padded(self, law: Expr) -> Expr:
-        """Write mass action up to second order as k x (y + d), which spares a kernel a branch.
-
-        The kernels' state has a last row of ones, to stand for the missing factors.
-        """
-        rate, *rest = law.args if law.op == "*" else [law]
-        if rate.op != "constant" or len(rest) > 2:
-            return law
-        x, y = [*rest, *[Expr("row", value=len(self.names))] * 2][:2]
-        y, offset = y.args if y.op == "+" else (y, number(0))
-        if offset not in self._slots:
-            self._hoist(offset)
-        return rate * x * (y + self._slots[offset])
+    def _term(self, j: int) -> Expr:
+        """Return reaction j's share of its channel. Mass action needs no guard and no check."""
+        if parts := self.mass_action(j):
+            return apply("*", *map(self.pool.hoist, [parts[0], *parts[1]]))
+        return Expr("checked", (self.pool.hoist(self.guarded(j), loose=True),))
 
     def _tabulate(self) -> tuple[tuple[Expr, ...], dict[str, np.ndarray]]:
-        """Return the distinct shapes of the laws, and the tables that fill them in."""
-        operands: list[list[int]] = []
-        shapes: dict[Expr, int] = {}
+        """Return the distinct shapes of the laws, and the tables that kernels read."""
+        shapes, tables = self.pool.tabulate(self.laws)
         readers: dict[int, set[int]] = {}
-
-        def blank(expr: Expr) -> Expr:
-            if expr.op == "row":
-                readers.setdefault(expr.value, set()).add(len(operands) - 1)
-            if expr.op in ("row", "constant"):
-                operands[-1].append(expr.value)
-                return Expr(expr.op, value=len(operands[-1]) - 1)
-            return Expr(expr.op, tuple([blank(arg) for arg in expr.args]), expr.value)
-
-        shape = []
-        for law in self.laws:
-            operands.append([])
-            shape.append(shapes.setdefault(blank(self._padded(law)), len(shapes)))
+        for j, law in enumerate(self.laws):
+            for row in rows_read(law):
+                readers.setdefault(row, set()).add(j)
+        order = tables["shape"].tolist().__getitem__  # alike laws together, to spare branches
         affected = [
-            sorted({j for row, _ in effect for j in readers.get(row, ())}, key=shape.__getitem__)
+            sorted({j for row, _ in effect for j in readers.get(row, ())}, key=order)
             for effect in self.effects
         ]
-        lists: dict[str, Any] = {"operand": operands, "affected": affected}
-        lists["change_row"] = [[row for row, _ in effect] for effect in self.effects]
-        tables = {"shape": np.array(shape, dtype=np.int64)}
-        for key, rows in lists.items():
-            tables[key] = np.array([item for row in rows for item in row], dtype=np.int64)
-            tables[f"{key}_start"] = np.array([0, *accumulate(map(len, rows))], dtype=np.int64)
+        tables |= ragged("affected", affected)
+        tables |= ragged("change_row", [[row for row, _ in effect] for effect in self.effects])
         tables["change"] = np.array([n for effect in self.effects for _, n in effect], dtype=float)
-        return tuple(shapes), tables
+        return shapes, tables
+
+    def derived(self, build: Callable[[Program], _Derived]) -> _Derived:
+        """Return `build(self)`, which is computed once."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return self._derived[build]
 
 
-def _quotient(above: list[Expr], below: list[Expr]) -> Expr:
-    top = apply("*", *above) if above else number(1)
-    return top / apply("*", *below) if below else top
+def arithmetic(trees: Iterable[Expr]) -> float:
+    """Return the counted work of evaluating some hoisted trees in one lane."""
+    return sum(_work(node) for tree in trees for node in tree.walk())
 
 
-def _small_whole(expr: Expr) -> Expr | None:
-    """Return a number such as the 2 of X^2 or of X - 2, which is worth compiling in."""
-    sign, leaf = (-1, expr.args[0]) if expr.op == "neg" else (1, expr)
-    return number(sign * leaf.value) if leaf.op == "number" and leaf.value in range(5) else None
+def _work(node: Expr) -> float:
+    """Return the counted work of a node in one lane. Library calls are not vectorised."""
+    if node.op == "^":
+        return work.WHOLE_POWER if node.args[1].op == "number" else work.LIBRARY_CALL
+    if node.op in work.QUICK_NODES:
+        return work.QUICK_NODES[node.op]
+    if node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil"):
+        return work.LIBRARY_CALL
+    return work.NODE

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -17,6 +18,7 @@ SIMULATORS = {
     "leap": "leap.LEAP",
     "leap_pair": "leap.LEAP_PAIR",
     "exact_pair": "exact_pair.EXACT_PAIR",
+    "adaptive": "adaptive.kernel.ADAPTIVE",
 }
 
 
@@ -87,7 +89,8 @@ class Scheme:
     @property
     def step(self) -> float:
         """The fixed step of the only path, or of the finer one. It is 0 for an exact path."""
-        return 0.0 if self.exact else self.settings["tau"] / self.settings.get("factor", 1)
+        tau = self.settings.get("tau", math.nan)
+        return 0.0 if self.exact else tau / self.settings.get("factor", 1)
 
     def simulator(self, program: Program) -> Simulator:
         """Return the simulator. On a large network, exact paths follow a dependency graph."""
@@ -102,5 +105,5 @@ EXACT = Scheme("direct")
 
 
 def _find(name: str) -> Simulator:
-    module, record = SIMULATORS[name].split(".")
+    module, record = SIMULATORS[name].rsplit(".", 1)
     return getattr(import_module(f"mlcdf.simulators.{module}"), record)

@@ -34,6 +34,9 @@ _PILOT_SCALE, _LEAST_PILOT, _MOST_PILOT = 1.2, 48, 4096
 #: A pilot is worth running if the exact paths outnumber its pairs so many times.
 _WORTH_A_PILOT = 12
 
+#: The exact level needs at least this many pairs, over `tol`.
+_LEAST_EXACT = 4
+
 #: A checkpoint's pilot is kept, and so its levels, until so many times more pairs are due.
 _STALE_PILOT = 8
 
@@ -82,6 +85,8 @@ class MappedLevels(Route):
             raise Declined("It cannot handle events, or rates that change in time.")
         if request.paths <= _WORTH_A_PILOT * pilot_pairs(request) or rival.work <= 2 * TRIFLE:
             raise Declined("Its pilot would cost about as much as the answer.")
+        if self._least_work() > rival.work:
+            raise Declined("Its exact level alone would cost more.")
         if self._affordable_pairs() <= _LEAST_PILOT:
             raise Declined("The timeout leaves no room for its pilot.")
         choice = self._pilot().best()
@@ -99,15 +104,17 @@ class MappedLevels(Route):
         details = {"bandwidth": 0.0, "bias": 0.0, "noise": exact.error}
         return replace(exact, reason=reason, details=details)
 
+    def _least_work(self) -> float:
+        return _LEAST_EXACT / self.tol * self.sampler.forecast.exact().work
+
     def _affordable_pairs(self) -> float:
-        return self.request.spare / (2 * self.sampler.scout().work)
+        return self.request.spare / (2 * self.sampler.forecast.exact().work)
 
     def _pilot(self) -> Ladder:
         """Return the ladder of steps, running its pilot the first time."""
         sampler = self.sampler
         if self._ladder is None:
-            # The exact level takes at least this much.
-            sampler.expect(4 / self.tol * sampler.scout().work, self.tol)
+            sampler.expect(self._least_work(), self.tol, self.request.advice)
             pairs = int(max(min(pilot_pairs(self.request), self._affordable_pairs()), _LEAST_PILOT))
             if _STALE_PILOT * sampler.notes.get("pilot", 0) < pairs:
                 sampler.notes["pilot"] = pairs
@@ -156,7 +163,7 @@ class MappedLevels(Route):
         work = float(planned @ choice.costs)
         if work >= limit:
             raise Declined("The levels would cost too much.")
-        self.sampler.expect(work, self.tol)
+        self.sampler.expect(work, self.tol, self.request.advice)
         share = np.r_[_FIRST_BASE, [_FIRST_PAIRS] * (len(chain) - 1)]
         if work > _CLOSE * limit:
             share *= _CHECK

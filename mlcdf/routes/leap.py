@@ -1,0 +1,208 @@
+"""Adaptive leaps, whose bias is estimated from a twin sample with leaps three times as long.
+
+The bias is of second order, so the twin has nine times as much, and the gap between the two CDFs
+is eight times the bias. Where that is too much of `tol`, both are drawn again with shorter leaps.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcdf.distribution import ks_distance
+from mlcdf.routes import dkw
+from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
+from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.streams import Stream
+from mlcdf.simulators.adaptive.tuning import REFINEMENT, Tuning
+from mlcdf.simulators.faults import LeapError
+from mlcdf.work import in_seconds
+
+# `make calibration` checks the first three numbers, and `python -m benchmarks leaps` set the rest.
+
+#: The share of the gap that is charged as bias. Second order alone would make it an eighth.
+_SHARE = 1 / 6
+
+#: The mean gap between samples of one law, of sizes n and m, is this times √(1/n + 1/m). Half of
+#: that is taken off the gap, and half is the least gap that is believed.
+_NOISE, _EXCUSED = 0.87, 0.5
+
+#: Chance hardly ever makes a gap of so many times that mean.
+_CHANCE = 1.6
+
+#: A gap that passes the noise by this much is beyond any order, and is all charged.
+_WILD = 0.2
+
+#: The bias that resolution 0 has on a typical network, and the share of `tol` that is best spent
+#: on bias: a path's cost goes as its inverse root, and the paths as the inverse square of the rest.
+_TYPICAL_BIAS, _BEST_SHARE = 0.001, 0.2
+
+#: The twin's paths for each fine one, and the first round as a share of the exact paths needed.
+_TWIN, _FIRST_ROUND, _LEAST_PATHS = 0.5, 0.15, 256
+
+#: The work of a whole run, over that of as many fine paths as exact paths would be needed.
+_OVERHEAD = 1.7
+
+#: Exact paths come with a proof, so leaps must be this many times cheaper than a rival.
+_LEAD = 1.3
+
+#: Leaps are not tried for less than this much work: their kernel takes seconds to compile.
+_WORTHWHILE = 4 * TRIFLE
+
+#: Each run of the pilot may take this share of the rival's work.
+_PILOT_SHARE = 0.02
+
+#: A round draws this much more than it seems to need, so that it is likely to be the last.
+_SURPLUS = 1.02
+
+#: The most resolutions that are skipped at once, and the finest: leaps a million times shorter.
+_MOST_SKIPPED, _FINEST = 4, 25
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The samples of one resolution, and what they show."""
+
+    tuning: Tuning
+    coarse: Counts
+    fine: Counts
+    gap: float
+    noise: float  # the gap that chance alone would make
+
+    @property
+    def bias(self) -> float:
+        if self.gap - self.noise > _WILD:
+            return self.gap
+        return _SHARE * max(self.gap - _EXCUSED * self.noise, _EXCUSED * self.noise)
+
+    @property
+    def evident_bias(self) -> float:
+        """The part of the bias that more samples will not take away."""
+        return self.bias if self.bias == self.gap else _SHARE * max(self.gap - _CHANCE * self.noise, 0)
+
+
+class AdaptiveLeaps(Route):
+    """Its cost follows how fast a network changes, and not how many events it has."""
+
+    name = "leap"
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        excess = _TYPICAL_BIAS / (_BEST_SHARE * request.tol)
+        self._first = max(round(math.log(excess) / math.log(REFINEMENT**2)), 0)
+        self._tuning: Tuning | None = None
+
+    def cost(self, rival: Rival) -> float:
+        request, glance = self.request, self.sampler.forecast.glance()
+        if self.sampler.notes.get("predates_leaps"):
+            raise Declined("The checkpoint holds the samples of another route.")
+        if glance.finished and request.exact_work() < _WORTHWHILE:
+            raise Declined("Exact paths are quick enough.")
+        limit = _PILOT_SHARE * request.exact_work() if glance.finished else math.inf
+        try:
+            self._tuning = self._tune(self._first, limit)
+        except LeapError as failure:
+            raise Declined(str(failure)) from None
+        work = _OVERHEAD * request.paths * self._tuning.work
+        if _LEAD * work > request.exact_work():
+            raise Declined("Leaps would gain little: most firings would be followed one by one.")
+        return work
+
+    def answer(self, rival: Rival | None) -> Answer:
+        try:
+            last = self._refine(self._tuning or self._tune(self._first), rival or Rival())
+        except LeapError as failure:
+            if rival:
+                raise Declined(str(failure)) from None
+            raise
+        if last is None:
+            return self.nothing()
+        schemes = [last.tuning.scheme(coarse=True), last.tuning.scheme()]
+        table = self.sampler.table(schemes, [last.coarse, last.fine])
+        exact = self.sampler.exact_work(last.tuning.exact_events) * self.request.paths
+        details = {"bias": last.bias, "noise": self._noise(last), "gap": last.gap}
+        return Answer(
+            last.fine.fine,
+            last.fine.weights.cumsum() / last.fine.n,
+            min(self._noise(last) + last.bias, 1.0),
+            "estimate",
+            f"Adaptive leaps need {in_seconds(table.samples @ table.cost)} of work, where exact "
+            f"paths need {in_seconds(exact)}.",
+            table.assign(turnover=[scheme.settings["turnover"] for scheme in schemes]),
+            details | {"implicit": last.tuning.stiff is not None},
+        )
+
+    def _tune(self, resolution: int, limit: float = math.inf, implicit: bool = True) -> Tuning:
+        limit = min(limit, self.request.spare / 4)  # a pilot makes about four runs
+        return self.sampler.forecast.leaps(resolution, limit, math.inf if implicit else 0.0)
+
+    def _noise(self, found: _Round) -> float:
+        bound = dkw.anytime_bound if self.sampler.timed_out else dkw.bound
+        return bound(found.fine.n, self.request.risk)
+
+    def _refine(self, tuning: Tuning, rival: Rival) -> _Round | None:
+        """Return the first round that is within `tol`, or the best before time ran out."""
+        rounds: list[_Round] = []
+        implicit = True
+        while True:
+            found, finer = self._sample(tuning, rival)
+            if self.sampler.timed_out:
+                rounds += [found] if found else []
+                return min(rounds, key=lambda each: self._noise(each) + each.bias, default=None)
+            assert found
+            if not finer:
+                return found
+            resolution = tuning.resolution + finer
+            # What implicit leaps lose stays the same when they are made shorter.
+            before = rounds[-1].evident_bias if rounds else math.inf
+            if tuning.stiff and found.evident_bias > 0.5 * before:
+                implicit, resolution, rounds = False, self._first, []
+            else:
+                rounds.append(found)
+            if resolution > _FINEST:
+                raise LeapError(
+                    f"Leaps of two lengths still differ by {found.gap:.2g} in their CDFs, however "
+                    "short they are made. Use method='ssa'."
+                )
+            tuning = self._tune(resolution, implicit=implicit)
+
+    def _sample(self, tuning: Tuning, rival: Rival) -> tuple[_Round | None, int]:
+        """Draw at one resolution until done. Also return by how many it must be refined, if any."""
+        request, sampler = self.request, self.sampler
+        streams = [Stream(tuning.scheme(coarse=True)), Stream(tuning.scheme())]
+        n, paths = max(_FIRST_ROUND * request.paths, _LEAST_PATHS), request.paths
+        spent, work = sampler.work_done, _OVERHEAD * paths * tuning.work
+        while True:
+            if work - (sampler.work_done - spent) > rival.work:
+                raise Declined("The leaps must be so short that they gain nothing.")
+            sampler.expect(spent + work, request.tol)
+            sizes = [math.ceil(min(size, 2**62)) for size in (_TWIN * n, n)]
+            coarse, fine = sampler.draw(dict(zip(streams, sizes, strict=True)))
+            if not (coarse.n and fine.n):
+                return None, 0
+            gap = ks_distance(
+                *({"x": c.fine, "cdf": c.weights.cumsum() / c.n} for c in (coarse, fine))
+            )
+            found = _Round(tuning, coarse, fine, gap, _NOISE * math.sqrt(1 / coarse.n + 1 / fine.n))
+            if sampler.timed_out or self._noise(found) + found.bias <= request.tol:
+                return found, 0
+            needs = [self._needed(found, finer) for finer in range(_MOST_SKIPPED + 1)]
+            costs = [needs[0] - fine.n, *(needs[k] * REFINEMENT**k for k in range(1, len(needs)))]
+            if finer := int(np.argmin(costs)) if min(costs) < math.inf else _MOST_SKIPPED:
+                return found, finer
+            n = max(needs[0], _SURPLUS * fine.n)
+            each = _TWIN * sampler.cost(streams[0].scheme, coarse)
+            work = n * (each + sampler.cost(streams[1].scheme, fine))
+
+    def _needed(self, found: _Round, finer: int) -> float:
+        """Return the paths that would bring the error within `tol`, so many resolutions finer."""
+        lasting = found.evident_bias / REFINEMENT ** (2 * finer)
+        if lasting >= self.request.tol:
+            return math.inf
+        # The bound falls as 1 / √n, and so does the part of the bias that chance makes.
+        passing = dkw.bound(found.fine.n, self.request.risk) + _SHARE * _EXCUSED * found.noise
+        if not finer and found.fine.n >= self.request.paths:  # by now the gap is nearly known
+            passing = self._noise(found) + found.bias - lasting
+        return _SURPLUS * found.fine.n * (passing / (self.request.tol - lasting)) ** 2

@@ -1,0 +1,68 @@
+"""What a path will cost, found without drawing a whole exact one."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mlcdf.sampling.question import Question
+from mlcdf.simulators.adaptive.tuning import Tuning, tune
+from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.scheme import EXACT, Scheme
+from mlcdf.simulators.scout import Scout, scout
+
+#: Runs a pilot, which takes a flag that asks it to stop, after getting a scheme's kernel ready.
+Runner = Callable[[Scheme, Callable[[np.ndarray], Any]], Any]
+
+
+def _at_once(scheme: Scheme, pilot: Callable[[np.ndarray], Any]) -> Any:
+    return pilot(np.zeros(1, dtype=np.int64))
+
+
+class Forecast:
+    """The pilots of a question. Each is run once, on a fixed seed and a budget of counted work."""
+
+    def __init__(self, question: Question, runner: Runner = _at_once) -> None:
+        self._question, self._program, self._run = question, question.program, runner
+        self._quick: Scout | None = None
+        self._best: Scout | None = None
+
+    def glance(self) -> Scout:
+        """Return a quick look at exact paths. It can mistake a transient for the rule."""
+        if self._quick is None:
+            self._quick = self._run(EXACT, partial(scout, self._program, self._question.end, False))
+        return self._quick
+
+    def exact(self) -> Scout:
+        """Return what an exact path costs. If none ends within a second, leaps count its events."""
+        if self._best is None:
+            self._best = self.glance()
+            if not self._best.finished:
+                end = self._question.end
+                self._best = self._run(EXACT, partial(scout, self._program, end, True))
+            if not self._best.finished:
+                with contextlib.suppress(LeapError):
+                    self.leaps(0)
+        return self._best
+
+    def leaps(
+        self, resolution: int, limit: float = math.inf, most_divergence: float = math.inf
+    ) -> Tuning:
+        """Return the cheapest adaptive leaps. See `tune`."""
+        pilot = partial(tune, self._program, self._question.times, resolution)
+        options = {"limit": limit, "most_divergence": most_divergence}
+        tuning = self._run(Tuning(resolution).scheme(), partial(pilot, **options))
+        known = self._best or self._quick
+        if known and not known.finished and (tuning.finished or self._best):
+            events = (
+                tuning.exact_events if tuning.finished else max(tuning.exact_events, known.events)
+            )
+            work = EXACT.work(self._program, self._question.end, 1, events)
+            self._best = replace(known, events=events, work=work)
+        return tuning

@@ -1,0 +1,70 @@
+"""Keeping the user informed: a bar with the time left, or a warning of the cost."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+
+from mlcdf.errors import warn
+from mlcdf.sampling.progress import Progress
+from mlcdf.work import SECOND, in_words
+
+#: Seconds of work left that earn a warning: where a bar is shown or was refused, and otherwise.
+_LONG, _LONG_UNSEEN = 3600, 60
+
+#: A timeout of at most so many seconds ends the wait soon, so only days of work earn a warning.
+_SOON, _DAY = 10, 86_400
+
+#: Seconds after which work that was not announced has its cost looked into.
+_PATIENCE = 2.5
+
+#: The most of a bar that is filled on the clock's word alone.
+_MOST_GUESSED = 0.9
+
+
+class Watch:
+    """The progress of one call.
+
+    Attributes
+    ----------
+    foresee
+        Called once if the call has gone on for some seconds with nothing expected. It should then
+        call `expect`. Most calls end sooner, and are spared that pilot.
+    """
+
+    def __init__(self, progress: bool | None, cores: int, timeout: float = math.inf) -> None:
+        self._bar, self._cores, self._timeout = Progress(progress), cores, timeout
+        self._unseen = progress is None and not self._bar.shown
+        self._since = time.monotonic()
+        self._done = self._expected = self._error = 0.0
+        self._warned = False
+        self.foresee: Callable[[], None] | None = None
+
+    def expect(self, work: float, subject: str, advice: str, error: float = 0.0) -> None:
+        """Announce the counted work of the whole call, and the error that it is to reach."""
+        self._expected, self._error = work, error
+        left = (work - self._done) / self._cores
+        limit = _LONG_UNSEEN if self._unseen else _LONG
+        if left / SECOND > (_DAY if self._timeout <= _SOON else limit) and not self._warned:
+            self._warned = True
+            warn(f"{subject} would take {in_words(left)} on {self._cores} worker(s). {advice}")
+
+    def update(self, done: float) -> None:
+        """Show how much counted work is done."""
+        elapsed, self._done = time.monotonic() - self._since, done
+        if self.foresee and not self._expected and elapsed > _PATIENCE:
+            foresee, self.foresee = self.foresee, None
+            foresee()
+        if not self._expected:
+            self._bar.update(0.0, "pilot")
+        elif done:
+            share = done / self._expected
+            reached = self._error / math.sqrt(share)
+            self._bar.update(share, f"error {reached:.2g} of {self._error:.2g}" if reached else "")
+        else:  # no batch has ended yet
+            self._bar.update(min(elapsed * SECOND * self._cores / self._expected, _MOST_GUESSED))
+
+    def close(self) -> None:
+        """Remove the bar."""
+        self._bar.close()

@@ -1,0 +1,131 @@
+"""Expression trees as kernels read them: rows for names, and numbers apart from structure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from mlcdf.network.expression import Expr, apply, factors, number
+
+
+class Pool:
+    """The constants that have been taken out of some trees.
+
+    `row` gives the place in the state of each name that can change.
+    """
+
+    def __init__(self, row: Mapping[str, int], parameters: Mapping[str, float]) -> None:
+        self._row, self._parameters = row, dict(parameters)
+        self.constants: list[float] = []
+        self._slots: dict[Expr, Expr] = {}
+
+    def copy(self) -> Pool:
+        """Return a pool to which more can be added."""
+        other = Pool(self._row, self._parameters)
+        other.constants, other._slots = list(self.constants), dict(self._slots)
+        return other
+
+    def varies(self, expr: Expr) -> bool:
+        """Say whether a tree depends on the state or on time."""
+        return expr.timed or any(text in self._row for text in expr.names())
+
+    def hoist(self, expr: Expr, loose: bool = False) -> Expr:
+        """Put rows for names, and a constant for each subtree that does not vary.
+
+        Where a tree is `loose`, rounding cannot change a sign or a comparison, so it may be
+        rearranged for speed.
+        """
+        op, args = expr.op, expr.args
+        if not self.varies(expr):
+            if expr not in self._slots or not expr.names():  # equal numbers are a coincidence
+                self._slots[expr] = Expr("constant", value=len(self.constants))
+                self.constants.append(float(expr.evaluate(self._parameters)))
+            return self._slots[expr]
+        if not args:
+            return Expr("row", value=self._row[expr.value]) if op == "name" else expr
+        if loose and op in ("*", "/"):
+            above, below = factors(expr)
+            fixed = [[f for f in side if not self.varies(f)] for side in (above, below)]
+            top, bottom = (
+                [self.hoist(f, True) for f in s if self.varies(f)] for s in (above, below)
+            )
+            return quotient([self.hoist(quotient(*fixed))] * any(fixed) + top, bottom)
+        positive = op == "+" and not any(arg.op == "neg" for arg in args)
+        parts = []
+        for i, arg in enumerate(args):
+            if op in ("+", "^", ">=", "if") and (small := _small_whole(arg)) is not None:
+                parts.append(small)
+            else:
+                is_base, is_branch = op == "^" and i == 0, op == "if" and i > 0
+                keeps = positive or op == "exp" or is_base or is_branch
+                parts.append(self.hoist(arg, loose and keeps))
+        return Expr(f"near{op}" if loose and op in ("^", "exp") else op, tuple(parts))
+
+    def _padded(self, law: Expr) -> Expr:
+        """Write mass action up to second order as k x (y + d), which spares a kernel a branch.
+
+        The kernels' state has a last row of ones, to stand for the missing factors.
+        """
+        rate, *rest = law.args if law.op == "*" else [law]
+        if rate.op != "constant" or len(rest) > 2 or not all(map(_is_falling, rest)):
+            return law
+        if rest and rest[0].op != "row":
+            return law
+        x, y = [*rest, *[Expr("row", value=len(self._row))] * 2][:2]
+        y, offset = y.args if y.op == "+" else (y, number(0))
+        if offset not in self._slots:
+            self.hoist(offset)
+        return rate * x * (y + self._slots[offset])
+
+    def tabulate(self, trees: Iterable[Expr]) -> tuple[tuple[Expr, ...], dict[str, np.ndarray]]:
+        """Return the distinct shapes of some hoisted trees, and the tables that fill them in."""
+        operands: list[list[int]] = []
+        shapes: dict[Expr, int] = {}
+
+        def blank(expr: Expr) -> Expr:
+            if expr.op in ("row", "constant"):
+                operands[-1].append(expr.value)
+                return Expr(expr.op, value=len(operands[-1]) - 1)
+            return Expr(expr.op, tuple([blank(arg) for arg in expr.args]), expr.value)
+
+        shape = []
+        for tree in trees:
+            operands.append([])
+            shape.append(shapes.setdefault(blank(self._padded(tree)), len(shapes)))
+        tables = {"shape": np.array(shape, dtype=np.int64), **ragged("operand", operands)}
+        return tuple(shapes), tables
+
+
+def ragged(key: str, lists: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
+    """Return some lists end to end under `key`, and where each starts under `key`_start."""
+    items = np.array([item for each in lists for item in each], dtype=np.int64)
+    starts = np.array([0, *accumulate(map(len, lists))], dtype=np.int64)
+    return {key: items, f"{key}_start": starts}
+
+
+def rows_read(tree: Expr) -> list[int]:
+    """Return the rows that a hoisted tree reads."""
+    return sorted({node.value for node in tree.walk() if node.op == "row"})
+
+
+def quotient(above: list[Expr], below: list[Expr]) -> Expr:
+    """Return the product of some factors over that of others."""
+    top = apply("*", *above) if above else number(1)
+    return top / apply("*", *below) if below else top
+
+
+def _is_falling(factor: Expr) -> bool:
+    """Say whether a factor is a row, alone or with a number added."""
+    return factor.op == "row" or (factor.op, *(arg.op for arg in factor.args)) == (
+        "+",
+        "row",
+        "number",
+    )
+
+
+def _small_whole(expr: Expr) -> Expr | None:
+    """Return a number such as the 2 of X^2 or of X - 2, which is worth compiling in."""
+    sign, leaf = (-1, expr.args[0]) if expr.op == "neg" else (1, expr)
+    return number(sign * leaf.value) if leaf.op == "number" and leaf.value in range(5) else None
