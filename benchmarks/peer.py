@@ -4,8 +4,10 @@ It reads a request as JSON, tries each way that the peer has to run the network,
 final counts and the CPU times of the fastest. Building and compiling are left out of those.
 """
 
+import functools
 import json
 import logging
+import operator
 import os
 import statistics
 import sys
@@ -114,6 +116,33 @@ def gillespy2(request: dict[str, Any]) -> Ways:
         return [path[request["species"]][-1] for path in results]
 
     yield "C++", draw
+
+
+def batss(request: dict[str, Any]) -> Ways:
+    import batss
+
+    species = {name: batss.Specie(name) for name in request["initial"]}
+
+    def side(names: list[str]) -> Any:
+        return functools.reduce(operator.add, [species[name] for name in names]) if names else None
+
+    reactions = []
+    for reaction in request["reactions"]:
+        if not request["net"]:
+            return  # it takes mass action alone
+        left, right = reaction["reactants"], reaction["products"]
+        reactions.append((side(left) >> side(right)).k(reaction["rate"]))
+    initial = {species[name]: count for name, count in request["initial"].items()}
+
+    def draw(seeds: range) -> list[float]:
+        counts = []
+        for seed in seeds:
+            simulation = batss.Simulation(initial, reactions, volume=1, seed=seed)
+            simulation.run(request["time"], request["time"], request["time"], timer=False)
+            counts.append(simulation.history[request["species"]].iloc[-1])
+        return counts
+
+    yield "batches", draw
 
 
 PEERS = {peer.__name__: peer for peer in (rebop, bngsim, libroadrunner, copasi, gillespy2)}

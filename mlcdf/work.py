@@ -37,13 +37,13 @@ LEAP_ROW = 0.3  # checking one row for a blow-up
 # Adaptive leaps, with the lanes that wait for others.
 ADAPTIVE_PATH = 60
 SUBSTEP = 9.0  # choosing its length, and a slow firing
-STAGE_ENTRY = 0.25  # a channel, or an entry of the stoichiometry, in one pass over them
+STAGE_ENTRY = 0.35  # a channel, or an entry of the stoichiometry, in one pass over them
 SUBSTEP_PASSES = 4  # such passes beyond two for each stage
 KICK = 9.0
-KICK_DRAW = 2.0  # a Poisson number
+KICK_DRAW = 3.0  # a Poisson number
 KICK_PASSES = 12
 GAUGE = 0.5  # the room that one species has in one gauge, beyond its arithmetic
-MATRIX_ENTRY = 0.2  # an entry of the Jacobian or of its factors, in one pass over them
+MATRIX_ENTRY = 0.25  # an entry of the Jacobian or of its factors, in one pass over them
 
 # The master equation: finding the states, and building the generator.
 SEARCH_CALL = 6e4  # NumPy's overhead for one channel in one round

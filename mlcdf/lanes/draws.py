@@ -4,7 +4,7 @@ import math
 from statistics import NormalDist
 
 from mlcdf.lanes import LANES
-from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
+from mlcdf.lanes.marks import Lanes, Rows, compiled, inlined, traced
 from mlcdf.lanes.operations import (
     ONE_BITS,
     anywhere,
@@ -181,7 +181,7 @@ def _summed_quantile(mean: Lanes, u: Lanes) -> Lanes:
             return k
 
 
-@compiled
+@inlined
 def near_poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
     """Return `poisson_quantile` of a law that is within 1e-4 of the Poisson, at half the cost.
 

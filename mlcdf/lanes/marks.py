@@ -17,8 +17,8 @@ unannounced: list[Callable[..., Any]] = []
 class Compiled:
     """A function for Numba to compile when a kernel first needs it."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], inline: bool = False) -> None:
+        self.function, self._inline = function, inline
         self.name = f"{function.__module__}.{function.__qualname__}"
         self._dispatcher: Any = None
 
@@ -29,6 +29,7 @@ class Compiled:
             import numba
 
             options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+            options["forceinline"] = self._inline
             self._dispatcher = numba.njit(error_model="numpy", **options)(self.function)
         return self._dispatcher
 
@@ -40,6 +41,11 @@ class Compiled:
 def compiled(function: _Function) -> _Function:
     """Mark a kernel, or a function that only other compiled code calls."""
     return cast(_Function, Compiled(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """Like `compiled`, for a function that is to become part of each loop that calls it."""
+    return cast(_Function, Compiled(function, inline=True))
 
 
 def traced(function: _Function) -> _Function:

@@ -24,8 +24,7 @@ class ExactPaths(Route):
         (counts,) = hierarchy.counts
         answer = self.nothing()
         if counts.n:
-            cdf = counts.weights.cumsum() / counts.n
-            answer = Answer(counts.fine, cdf, _error(request, counts.n), "bound")
+            answer = Answer(counts.fine, counts.cdf, _error(request, counts.n), "bound")
         return replace(answer, reason=self._reason(rival), levels=hierarchy.table())
 
     def _reason(self, rival: Rival | None) -> str:

@@ -12,18 +12,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcdf.distribution import ks_distance
+from mlcdf.errors import SimulationError
 from mlcdf.routes import dkw
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.streams import Stream
-from mlcdf.simulators.adaptive.tuning import REFINEMENT, Tuning
+from mlcdf.simulators.adaptive.tuning import COARSENING, REFINEMENT, Tuning
 from mlcdf.simulators.faults import LeapError
 from mlcdf.work import in_seconds
 
 # `make calibration` checks the first three numbers, and `python -m benchmarks leaps` set the rest.
 
-#: The share of the gap that is charged as bias. Second order alone would make it an eighth.
-_SHARE = 1 / 6
+#: The share of the gap that is charged as bias. It is added to the whole sampling error, though
+#: the two seldom peak at one place, which leaves room for a bias that is twice as large.
+_SHARE = 1 / (COARSENING**2 - 1)
 
 #: The mean gap between samples of one law, of sizes n and m, is this times √(1/n + 1/m). Half of
 #: that is taken off the gap, and half is the least gap that is believed.
@@ -40,10 +42,10 @@ _WILD = 0.2
 _TYPICAL_BIAS, _BEST_SHARE = 0.001, 0.2
 
 #: The twin's paths for each fine one, and the first round as a share of the exact paths needed.
-_TWIN, _FIRST_ROUND, _LEAST_PATHS = 0.5, 0.15, 256
+_TWIN, _FIRST_ROUND, _LEAST_PATHS = 0.4, 0.15, 256
 
 #: The work of a whole run, over that of as many fine paths as exact paths would be needed.
-_OVERHEAD = 1.7
+_OVERHEAD = 1.5
 
 #: Exact paths come with a proof, so leaps must be this many times cheaper than a rival.
 _LEAD = 1.3
@@ -73,14 +75,16 @@ class _Round:
 
     @property
     def bias(self) -> float:
-        if self.gap - self.noise > _WILD:
-            return self.gap
-        return _SHARE * max(self.gap - _EXCUSED * self.noise, _EXCUSED * self.noise)
+        return self._charge(max(self.gap - _EXCUSED * self.noise, _EXCUSED * self.noise))
 
     @property
     def evident_bias(self) -> float:
         """The part of the bias that more samples will not take away."""
-        return self.bias if self.bias == self.gap else _SHARE * max(self.gap - _CHANCE * self.noise, 0)
+        return self._charge(max(self.gap - _CHANCE * self.noise, 0))
+
+    def _charge(self, gap: float) -> float:
+        wild = self.gap - self.noise > _WILD
+        return (self.gap if wild else _SHARE * gap) + self.fine.lost / self.fine.n
 
 
 class AdaptiveLeaps(Route):
@@ -93,6 +97,7 @@ class AdaptiveLeaps(Route):
         excess = _TYPICAL_BIAS / (_BEST_SHARE * request.tol)
         self._first = max(round(math.log(excess) / math.log(REFINEMENT**2)), 0)
         self._tuning: Tuning | None = None
+        self._implicit, self._implicit_bias = True, math.inf  # may they be, and their last bias
 
     def cost(self, rival: Rival) -> float:
         request, glance = self.request, self.sampler.forecast.glance()
@@ -125,7 +130,7 @@ class AdaptiveLeaps(Route):
         details = {"bias": last.bias, "noise": self._noise(last), "gap": last.gap}
         return Answer(
             last.fine.fine,
-            last.fine.weights.cumsum() / last.fine.n,
+            last.fine.cdf,
             min(self._noise(last) + last.bias, 1.0),
             "estimate",
             f"Adaptive leaps need {in_seconds(table.samples @ table.cost)} of work, where exact "
@@ -134,9 +139,9 @@ class AdaptiveLeaps(Route):
             details | {"implicit": last.tuning.stiff is not None},
         )
 
-    def _tune(self, resolution: int, limit: float = math.inf, implicit: bool = True) -> Tuning:
+    def _tune(self, resolution: int, limit: float = math.inf) -> Tuning:
         limit = min(limit, self.request.spare / 4)  # a pilot makes about four runs
-        return self.sampler.forecast.leaps(resolution, limit, math.inf if implicit else 0.0)
+        return self.sampler.forecast.leaps(resolution, limit, math.inf if self._implicit else 0.0)
 
     def _noise(self, found: _Round) -> float:
         bound = dkw.anytime_bound if self.sampler.timed_out else dkw.bound
@@ -145,35 +150,19 @@ class AdaptiveLeaps(Route):
     def _refine(self, tuning: Tuning, rival: Rival) -> _Round | None:
         """Return the first round that is within `tol`, or the best before time ran out."""
         rounds: list[_Round] = []
-        implicit = True
         while True:
-            found, finer = self._sample(tuning, rival)
-            if self.sampler.timed_out:
-                rounds += [found] if found else []
+            found, following = self._sample(tuning, rival)
+            rounds += [found] if found else []
+            if following is None:
                 return min(rounds, key=lambda each: self._noise(each) + each.bias, default=None)
-            assert found
-            if not finer:
-                return found
-            resolution = tuning.resolution + finer
-            # What implicit leaps lose stays the same when they are made shorter.
-            before = rounds[-1].evident_bias if rounds else math.inf
-            if tuning.stiff and found.evident_bias > 0.5 * before:
-                implicit, resolution, rounds = False, self._first, []
-            else:
-                rounds.append(found)
-            if resolution > _FINEST:
-                raise LeapError(
-                    f"Leaps of two lengths still differ by {found.gap:.2g} in their CDFs, however "
-                    "short they are made. Use method='ssa'."
-                )
-            tuning = self._tune(resolution, implicit=implicit)
+            tuning = following
 
-    def _sample(self, tuning: Tuning, rival: Rival) -> tuple[_Round | None, int]:
-        """Draw at one resolution until done. Also return by how many it must be refined, if any."""
+    def _sample(self, tuning: Tuning, rival: Rival) -> tuple[_Round | None, Tuning | None]:
+        """Draw with one tuning. Also return the next to try, unless the run is at its end."""
         request, sampler = self.request, self.sampler
         streams = [Stream(tuning.scheme(coarse=True)), Stream(tuning.scheme())]
-        n, paths = max(_FIRST_ROUND * request.paths, _LEAST_PATHS), request.paths
-        spent, work = sampler.work_done, _OVERHEAD * paths * tuning.work
+        n = max(_FIRST_ROUND * request.paths, _LEAST_PATHS)
+        spent, work = sampler.work_done, _OVERHEAD * request.paths * tuning.work
         while True:
             if work - (sampler.work_done - spent) > rival.work:
                 raise Declined("The leaps must be so short that they gain nothing.")
@@ -181,20 +170,43 @@ class AdaptiveLeaps(Route):
             sizes = [math.ceil(min(size, 2**62)) for size in (_TWIN * n, n)]
             coarse, fine = sampler.draw(dict(zip(streams, sizes, strict=True)))
             if not (coarse.n and fine.n):
-                return None, 0
-            gap = ks_distance(
-                *({"x": c.fine, "cdf": c.weights.cumsum() / c.n} for c in (coarse, fine))
-            )
+                return None, None
+            if fine.lost > 2 + 0.5 * request.tol * fine.n:
+                raise SimulationError(
+                    f"{fine.lost} of {fine.n:,} paths grow past 2**53 molecules. Check the "
+                    "reactions that feed themselves, or ask for an earlier time."
+                )
+            gap = ks_distance(*({"x": c.fine, "cdf": c.cdf} for c in (coarse, fine)))
             found = _Round(tuning, coarse, fine, gap, _NOISE * math.sqrt(1 / coarse.n + 1 / fine.n))
             if sampler.timed_out or self._noise(found) + found.bias <= request.tol:
-                return found, 0
-            needs = [self._needed(found, finer) for finer in range(_MOST_SKIPPED + 1)]
-            costs = [needs[0] - fine.n, *(needs[k] * REFINEMENT**k for k in range(1, len(needs)))]
-            if finer := int(np.argmin(costs)) if min(costs) < math.inf else _MOST_SKIPPED:
-                return found, finer
-            n = max(needs[0], _SURPLUS * fine.n)
+                return found, None
+            if following := self._better(found):
+                return found, following
+            n = max(self._needed(found, 0), _SURPLUS * fine.n)
             each = _TWIN * sampler.cost(streams[0].scheme, coarse)
             work = n * (each + sampler.cost(streams[1].scheme, fine))
+
+    def _better(self, found: _Round) -> Tuning | None:
+        """Return the tuning with which to start again, unless going on is cheaper."""
+        tuning = found.tuning
+        costs = [self._needed(found, k) * REFINEMENT**k for k in range(_MOST_SKIPPED + 1)]
+        costs[0] -= found.fine.n
+        finer = int(np.argmin(costs)) if min(costs) < math.inf else _MOST_SKIPPED
+        if tuning.explicit:
+            # What implicit leaps lose stays the same when they are made shorter.
+            stuck = finer and found.evident_bias > 0.5 * self._implicit_bias
+            unbiased = self._needed(found, _FINEST) * tuning.explicit.work / tuning.work
+            if stuck or unbiased < min(costs) < math.inf:
+                self._implicit = False
+                return self._tune(self._first)
+            if finer:
+                self._implicit_bias = found.evident_bias
+        if tuning.resolution + finer > _FINEST:
+            raise LeapError(
+                f"Leaps of two lengths still differ by {found.gap:.2g} in their CDFs, however "
+                "short they are made. Use method='ssa'."
+            )
+        return self._tune(tuning.resolution + finer) if finer else None
 
     def _needed(self, found: _Round, finer: int) -> float:
         """Return the paths that would bring the error within `tol`, so many resolutions finer."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlcdf import archive
 from mlcdf.errors import warn
-from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.counts import TALLIES, Counts
 from mlcdf.sampling.ledger import Ledger
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators.scheme import EXACT, Scheme
@@ -46,7 +46,9 @@ class Checkpoint:
                     self.notes["predates_leaps"] = True  # so "auto" keeps to the route it had
                 ledger = self.ledgers.setdefault(stream, Ledger(stream.scheme.members))
                 data = arrays[f"values{i}"], arrays[f"weights{i}"], part["events"], part["negative"]
-                (ledger.segments if part["whole"] else ledger.tail).append(Counts(*data))
+                (ledger.segments if part["whole"] else ledger.tail).append(
+                    Counts(*data, part.get("lost", 0))
+                )
         except (KeyError, TypeError, AttributeError) as error:
             raise archive.damaged(self.path, error) from None
         for key, value in self.run.items():
@@ -67,7 +69,7 @@ class Checkpoint:
             for i, counts in enumerate(ledger.segments + ledger.tail):
                 arrays[f"values{len(parts)}"] = counts.values
                 arrays[f"weights{len(parts)}"] = counts.weights
-                tallies = {"events": counts.events, "negative": counts.negative}
+                tallies = {name: getattr(counts, name) for name in TALLIES}
                 place = {"series": stream.series, "whole": i < len(ledger.segments)}
                 scheme = {"simulator": stream.scheme.name, "settings": stream.scheme.settings}
                 parts.append(scheme | tallies | place)

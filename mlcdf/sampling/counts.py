@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+TALLIES = ("events", "negative", "lost")
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -18,19 +20,21 @@ class Counts:
     values : ndarray, shape (members, distinct)
         The output of the fine path and, for a pair, that of the coarse one.
     weights : ndarray, shape (distinct,)
-    events, negative : int
-        Jumps of the exact paths, and samples in which a leap path went below zero.
+    events, negative, lost : int
+        Jumps of the exact paths (for adaptive leaps, their counted work), samples in which a leap
+        path went below zero, and paths that were given up on growing past 2**53.
     """
 
     values: np.ndarray
     weights: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     events: int = 0
     negative: int = 0
+    lost: int = 0
 
     @classmethod
-    def of(cls, samples: np.ndarray, events: int = 0, negative: int = 0) -> Counts:
+    def of(cls, samples: np.ndarray, *tallies: int) -> Counts:
         """Count samples of shape (members, n)."""
-        return cls(*_distinct(samples, None), events, negative)
+        return cls(*_distinct(samples, None), *tallies)
 
     @classmethod
     def merge(cls, parts: Sequence[Counts]) -> Counts:
@@ -40,8 +44,8 @@ class Counts:
             return parts[0]
         values = np.concatenate([part.values for part in parts], axis=1)
         weights = np.concatenate([part.weights for part in parts])
-        events, negative = sum(p.events for p in parts), sum(p.negative for p in parts)
-        return cls(*_distinct(values, weights), events, negative)
+        tallies = [sum(getattr(part, name) for part in parts) for name in TALLIES]
+        return cls(*_distinct(values, weights), *tallies)
 
     @property
     def n(self) -> int:
@@ -57,6 +61,11 @@ class Counts:
     def coarse(self) -> np.ndarray | None:
         """The output of the coarser path, if there is one."""
         return self.values[1] if len(self.values) == 2 else None
+
+    @property
+    def cdf(self) -> np.ndarray:
+        """The share of single paths at or below each value."""
+        return self.weights.cumsum() / self.n
 
     @cached_property
     def are_counts(self) -> bool:

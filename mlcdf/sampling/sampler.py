@@ -28,6 +28,9 @@ from mlcdf.simulators.scheme import EXACT, Scheme
 if TYPE_CHECKING:
     import pandas as pd
 
+#: The share of a batch that may grow past 2**53 before that is an error. A route must charge it.
+_LOSABLE = 0.002
+
 _ADVICE = (
     "Twice the error takes a quarter of the time. See also workers=, timeout= and checkpoint=."
 )
@@ -37,7 +40,8 @@ def _count(
     question: Question, scheme: Scheme, key: np.ndarray, paths: range, halt: np.ndarray
 ) -> Counts | None:
     """Draw a batch, and return only its counts. This is what a worker runs."""
-    result = batch.run(question.program, scheme, question.times, key, paths, halt)
+    losable = 2 + int(_LOSABLE * len(paths))
+    result = batch.run(question.program, scheme, question.times, key, paths, halt, losable=losable)
     if not result.finished:
         return None
     (name,) = question.outputs
@@ -46,7 +50,7 @@ def _count(
         raise SimulationError(f"The rule {name!r} is NaN or infinite on some paths: it has no law.")
     if not np.isfinite(samples).all():
         raise LeapError(f"The rule {name!r} is NaN or infinite after a leap. Take a smaller step.")
-    return Counts.of(samples.T, result.events, result.negative)
+    return Counts.of(samples.T, result.events, result.negative, result.lost)
 
 
 @cache

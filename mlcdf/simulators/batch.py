@@ -27,6 +27,7 @@ class Paths:
     states: np.ndarray  # by path, output time, member (fine first) and recorded row
     events: int  # jumps of the exact paths that ended
     negative: int  # samples in which a leap path went below zero
+    lost: int  # paths that grew past 2**53, whose later outputs hold the state at that time
     finished: bool
     pace: float  # the mean jumps of a path, with those cut short going on at their last rate
     exact_events: float  # the same, for the exact paths that these stand for
@@ -48,11 +49,13 @@ def run(
     paths: range,
     halt: np.ndarray | None = None,
     budget: int = 2**62,
+    losable: int = 0,
 ) -> Paths:
     """Draw the paths with the given indices, from the streams that `key` selects.
 
     The kernel returns early if another thread sets `halt[0]`, or once each lane has made
-    `budget` jumps. States that were not reached are then NaN.
+    `budget` jumps. States that were not reached are then NaN. Adaptive leaps may give up `losable`
+    paths that grow past 2**53.
     """
     kernel, simulator = prepare(program, scheme), scheme.simulator(program)
     out = np.full((len(paths), len(times), scheme.members, len(program.recorded)), np.nan)
@@ -74,6 +77,7 @@ def run(
         "columns": len(program.recorded),
         "members": scheme.members,
         "budget": budget,
+        "losable": losable,
         "halt": np.zeros(1, dtype=np.int64) if halt is None else halt,
         "out": out,
         "tally": tally,
@@ -89,6 +93,7 @@ def run(
         out,
         events=int(tally[job.EVENTS]),
         negative=int(tally[job.NEGATIVE]),
+        lost=int(tally[job.LOST]),
         finished=status == job.DONE,
         pace=float(events / begun),
         exact_events=float(simulator.job.exact_events(values) / begun),

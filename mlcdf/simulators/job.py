@@ -22,8 +22,8 @@ MAX_EVENTS = 1e11
 MAX_CASCADE = 10_000
 
 #: The places in `Job.tally`.
-TALLIES = range(8)
-STARTED, EVENTS, NEGATIVE, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_COARSE = TALLIES
+TALLIES = range(9)
+STARTED, EVENTS, NEGATIVE, LOST, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_COARSE = TALLIES
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Job(Record):
     columns: int  # how many there are
     members: int  # 2 for a coupled pair, else 1
     budget: int  # rounds of the kernel's loop after which to give up
+    losable: int  # paths that may grow past 2**53 and be given up, before that is an error
     halt: Ints  # another thread sets this to make the kernel return
 
     # The answer.

@@ -20,6 +20,7 @@ from mlcdf.simulators.adaptive import explicit, implicit
 from mlcdf.simulators.adaptive.job import (
     INSTANT,
     OUTPUT,
+    STALE,
     AdaptiveJob,
     change_of,
     evaluate,
@@ -35,11 +36,10 @@ _LAST_LEAP = 0.2
 #: A leap takes at most 1 / this of the time to the next output, times the turnover.
 LEAST_LEAPS = 2.0
 
-#: A leap ends once a species has used this share of its room, and no substep may take it further
-#: than the second.
-_STALE, _TOO_FAR = 0.6, 0.95
+#: No substep may take a species further than this share of its room.
+_TOO_FAR = 0.95
 
-#: A leap also ends after so many slow firings, or if their rate has grown so many times: some
+#: A leap ends after so many slow firings, or if their rate has grown so many times: some
 #: slow channel may by then deserve to be fast.
 _MOST_JUMPS, _SURGE = 48.0, 16.0
 
@@ -107,7 +107,7 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
     for row in range(job.rows):
         put(job.y, row, taken, job.trial[row])
 
-    ends |= taken & (moved > _STALE)
+    ends |= taken & (moved > STALE)
     fires = taken & (hazard <= gathered + slack) & (final_total > 0.0)
     if anywhere(fires):
         ends |= _fire(job, fires, final_total)
@@ -179,4 +179,4 @@ def take_stock(job: AdaptiveJob) -> Lanes:
         pace = larger(flux * job.per_flux[row] + abs(net) * job.per_net[row], pace)
         moved = larger(moved, _moved(job, row, job.y[row]))
     job.total[0], job.pace[0] = total, pace
-    return moved > _STALE
+    return moved > STALE

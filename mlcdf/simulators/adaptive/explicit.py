@@ -48,8 +48,8 @@ _TABLES = [_MIDPOINT, _CLASSICAL, _DORMAND_PRINCE]
 _STARTS = (0, *accumulate(map(len, _TABLES)))
 
 #: With z the leap times a rate of relaxation, the carry turns noise into 1 + z/2 + b z² times
-#: itself. The variance is exact to third order at b = 1/8 for growth, and at 5/24 for decay.
-_SECOND_ORDER = 1 / 6
+#: itself. This b makes the variance of growth and of oscillation right to third order.
+_SECOND_ORDER = 1 / 8
 
 
 @compiled

@@ -17,9 +17,12 @@ from mlcdf.simulators.events import EventJob
 from mlcdf.simulators.job import by_channel, scratch, state
 from mlcdf.simulators.program import Program
 
-#: What a path waits for once its leap has ended, beyond the noise: nothing more, an output, or
-#: an instant at which events may run.
-ONWARD, OUTPUT, INSTANT = 0.0, 1.0, 2.0
+#: What a path waits for once its leap has ended, beyond the noise: nothing more, an output, an
+#: instant at which events may run, or to be given up.
+ONWARD, OUTPUT, INSTANT, ABANDONED = 0.0, 1.0, 2.0, 3.0
+
+#: A leap ends once a species has used this share of its room.
+STALE = 0.6
 
 #: Firings that are too few to matter, which keep a ratio finite.
 NEGLIGIBLE = 1e-12
@@ -99,7 +102,7 @@ class AdaptiveJob(EventJob):
     climb: Vectors = scratch()  # its relative slope in time
     jumps: Vectors = scratch()  # slow firings so far
     fresh: Vectors = scratch()  # 1 if the state has not been split yet
-    awaits: Vectors = scratch()  # ONWARD, OUTPUT or INSTANT
+    awaits: Vectors = scratch()
 
     # The substep.
     length: Vectors = scratch()  # what the control of its error allows

@@ -10,7 +10,7 @@ from mlcdf import work
 from mlcdf.lanes import LANES
 from mlcdf.lanes.draws import advance as use_up
 from mlcdf.lanes.draws import peek, seed, wait
-from mlcdf.lanes.marks import compiled, traced
+from mlcdf.lanes.marks import Lanes, compiled, traced
 from mlcdf.lanes.operations import (
     anywhere,
     bitset,
@@ -24,9 +24,8 @@ from mlcdf.lanes.operations import (
     spread,
 )
 from mlcdf.lanes.values import each
-from mlcdf.network.model import MAX_COUNT
 from mlcdf.simulators.adaptive.drift import advance, take_stock
-from mlcdf.simulators.adaptive.job import INSTANT, ONWARD, AdaptiveJob
+from mlcdf.simulators.adaptive.job import ABANDONED, INSTANT, ONWARD, AdaptiveJob
 from mlcdf.simulators.adaptive.layout import UNLIMITED, Layout
 from mlcdf.simulators.adaptive.noise import settle
 from mlcdf.simulators.arithmetic import just_before
@@ -36,6 +35,7 @@ from mlcdf.simulators.job import (
     DONE,
     EVENTS,
     FAULT_LANE,
+    LOST,
     STARTED,
     STOPPED,
     TOO_MANY,
@@ -46,11 +46,14 @@ from mlcdf.simulators.scheme import Simulator
 #: A path is stuck after so many failed substeps, or draws of the noise, in a row.
 _MOST_FAILURES = 200.0
 
+#: Lanes that count as waiting even if none does, so that a call to stop is soon noticed.
+_IMPATIENCE = 0.01
+
 
 @compiled
 def adaptive(job: AdaptiveJob) -> int:
     """Draw paths by adaptive leaps."""
-    # Waiting lanes are served once they have lost as much as serving them would cost the others.
+    # Waiting lanes are served once they have wasted as much as serving them would cost the others.
     patience = 0.5 * LANES * job.kick_work / job.substep_work
     waiting, spent = spread(0.0) < 0.0, 0.0
     while True:
@@ -73,36 +76,35 @@ def adaptive(job: AdaptiveJob) -> int:
         waiting |= job.fresh[0] != 0.0
         take_stock(job)
         put(job.first_total, 0, job.elapsed[0] + job.jumps[0] == 0.0, job.total[0])
-        lost = 0.0
-        while lost < patience and anywhere(busy & ~waiting):
+        wasted = 0.0
+        while wasted < patience and anywhere(busy & ~waiting):
             waiting |= advance(job, busy & ~waiting)
-            lost += count(waiting) + 0.01
+            wasted += count(waiting) + _IMPATIENCE
             spent += job.substep_work
+        settled = waiting
         if anywhere(waiting):
             settled = settle(job, waiting)
             put(job.fresh, 0, settled, 0.0)
             waiting &= ~settled
             spent += job.kick_work
 
-        status = _check(job)
+        status = _check(job, settled)
         if status != DONE:
             return status
 
 
 @compiled
-def _check(job: AdaptiveJob) -> int:
-    """Return the status of a lane that is stuck or has grown past all bounds, or else DONE."""
-    stuck = job.failures[0] > _MOST_FAILURES
-    huge = spread(0.0) < 0.0
-    for row in range(job.rows):
-        if job.changer_start[row] < job.changer_start[row + 1]:
-            huge |= job.y[row] > MAX_COUNT
-    if not anywhere(stuck | huge):
+def _check(job: AdaptiveJob, lanes: Lanes) -> int:
+    """Count the paths that have just been given up, and return the status of the batch."""
+    huge = lanes & (job.awaits[0] == ABANDONED)
+    job.tally[LOST] += count(huge)
+    too_many, stuck = job.tally[LOST] > job.losable, job.failures[0] > _MOST_FAILURES
+    if not (too_many or anywhere(stuck)):
         return DONE
-    job.tally[FAULT_LANE] = lowest(bitset(huge if anywhere(huge) else stuck))
+    job.tally[FAULT_LANE] = lowest(bitset(huge if too_many else stuck))
     for row in range(job.rows):
         rows(job.x)[row] = job.y[row]
-    return TOO_MANY if anywhere(huge) else BAD_RATE
+    return TOO_MANY if too_many else BAD_RATE
 
 
 @compiled
@@ -119,13 +121,13 @@ def _serve(job: AdaptiveJob, lane: int) -> int:
             if ran < 0:
                 return -ran
             _begin_afresh(job, lane)
-        awaits[lane] = ONWARD
+        abandoned, awaits[lane] = awaits[lane] == ABANDONED, ONWARD
         now, alarm = job.clock[lane], alarm_of(job, lane)
         while job.slot[lane] < job.slots:
             output = job.times[job.slot[lane]]
             # An output that is due with an alarm, to within rounding, comes after it.
             rings = output >= just_before(alarm)
-            if rings or output > now:
+            if (rings or output > now) and not abandoned:
                 _look_ahead(job, lane, alarm if rings else output, alarm, rings)
                 return DONE
             _record(job, lane)

@@ -6,7 +6,14 @@ is sound. Otherwise the noise is drawn again, which `few` makes very rare.
 
 import math
 
-from mlcdf.lanes.draws import near_poisson_quantile, next_bits, uniform
+from mlcdf.lanes.draws import (
+    copy_stream,
+    near_poisson_quantile,
+    new_stream,
+    next_bits,
+    next_uniform,
+    uniform,
+)
 from mlcdf.lanes.marks import Lanes, compiled
 from mlcdf.lanes.operations import (
     anywhere,
@@ -19,9 +26,11 @@ from mlcdf.lanes.operations import (
     spread,
     where,
 )
+from mlcdf.network.model import MAX_COUNT
 from mlcdf.simulators.adaptive import explicit, implicit
 from mlcdf.simulators.adaptive.drift import LEAST_LEAPS
 from mlcdf.simulators.adaptive.job import (
+    ABANDONED,
     INSTANT,
     NEGLIGIBLE,
     OUTPUT,
@@ -42,18 +51,19 @@ _MOST_HASTE = 0.75
 @compiled
 def settle(job: AdaptiveJob, lanes: Lanes) -> Lanes:
     """End the leaps of some lanes, and begin their next. Return the lanes where that succeeded."""
-    x, clock, stream = rows(job.x), rows(job.clock)[0], rows(job.stream)
+    x, clock, stream = rows(job.x), rows(job.clock)[0], new_stream()
+    copy_stream(rows(job.stream), stream)
     job.spent[0] += where(lanes, job.kick_work, 0.0)
 
     # `whole` takes the firings, `gain` what is then owed, and `stage` the noise.
     drawn = spread(0.0)
     for j in range(job.channels):
-        due = lanes & (job.owed[j] > 0.0)
-        mean = firings = where(due, job.owed[j], 0.0)
-        if anywhere(due):
-            firings = near_poisson_quantile(mean, uniform(next_bits(stream, due)))
+        mean = where(lanes, larger(job.owed[j], 0.0), 0.0)
+        firings = near_poisson_quantile(mean, next_uniform(stream))
         job.flow[j], job.gain[j], job.stage[j] = firings, job.owed[j] - mean, firings - mean
         drawn += firings
+    for word in range(4):
+        put(rows(job.stream), word, lanes, stream[word])
     displace(job, x, job.flow, job.whole)
     if job.integrator == ROSENBROCK:
         implicit.carry(job)
@@ -70,20 +80,21 @@ def settle(job: AdaptiveJob, lanes: Lanes) -> Lanes:
         displace(job, job.whole, job.gain, job.trial)
         evaluate(job, job.trial, clock, job.final)
 
-    sound, shown = lanes, job.awaits[0] == OUTPUT
+    sound, shown, largest = lanes, job.awaits[0] == OUTPUT, spread(0.0)
     for j in range(job.channels):
         sound &= job.final[j] < math.inf
     for row in range(job.rows):
         if job.changer_start[row] < job.changer_start[row + 1]:
             sound &= (job.trial[row] >= 0.0) & ~(shown & (job.whole[row] < 0.0))
+            largest = larger(job.trial[row], largest)
+    put(job.awaits, 0, sound & (largest > MAX_COUNT), ABANDONED)
     put(job.failures, 0, lanes, where(sound, 0.0, job.failures[0] + 1.0))
 
     if job.integrator == ROSENBROCK:
         _update_trend(job, sound)
-    _catch_up(job, sound)
+    _change_over(job, sound)
     for j in range(job.channels):
         put(job.owed, j, sound, job.gain[j])
-        put(job.fast, j, sound, job.next_fast[j])
         put(job.rate, j, sound, job.final[j])
     for row in range(job.rows):
         put(x, row, sound, job.whole[row])
@@ -116,17 +127,20 @@ def _round_off(job: AdaptiveJob, lanes: Lanes) -> bool:
 
 
 @compiled
-def _catch_up(job: AdaptiveJob, lanes: Lanes) -> None:
-    """Give slow channels their carry, by running them a little faster or slower for a while."""
+def _change_over(job: AdaptiveJob, lanes: Lanes) -> None:
+    """Take on the new split. A slow channel gets its carry by running a little faster or slower."""
     pace = smaller(job.pace[0], job.trend[0]) * (1.0 / job.turnover)
     left = job.horizon[0] - rows(job.clock)[0]
     pace = where(left > 0.0, larger(pace, rough_inverse(left + 1e-300)), pace)
     lasting = job.awaits[0] != INSTANT
     for j in range(job.channels):
+        if not anywhere(lanes & (job.fast[j] * job.next_fast[j] == 0.0)):
+            continue
         behind = job.behind[j] - (job.slow[j] - 1.0) * job.elapsed[0]
         behind += job.carried[j] * rough_inverse(job.final[j] + NEGLIGIBLE)
         behind = where(lasting & (job.fast[j] + job.next_fast[j] == 0.0), behind, 0.0)
         haste = smaller(larger(behind * pace, -_MOST_HASTE), _MOST_HASTE)
+        put(job.fast, j, lanes, job.next_fast[j])
         put(job.behind, j, lanes, behind)
         put(job.slow, j, lanes, (1.0 - job.next_fast[j]) * (1.0 + haste))
 

@@ -2,7 +2,7 @@
 
 from mlcdf.lanes.marks import Lanes, compiled
 from mlcdf.lanes.operations import larger, put, rough_inverse, rows, smaller, spread, where
-from mlcdf.simulators.adaptive.job import NEGLIGIBLE, AdaptiveJob, moment
+from mlcdf.simulators.adaptive.job import NEGLIGIBLE, STALE, AdaptiveJob, moment
 from mlcdf.simulators.adaptive.layout import UNLIMITED
 from mlcdf.simulators.arithmetic import propensity
 
@@ -86,4 +86,7 @@ def _weigh(job: AdaptiveJob, lanes: Lanes, row: int) -> None:
     put(job.per_flux, row, lanes, larger(0.5 * larger(per_scale, spreading), _LEAST_PER_FLUX))
     put(job.per_net, row, lanes, larger(0.5 * per_scale, moves * per_gap))
     put(job.per_fall, row, lanes, larger(per_scale, per_gap))
-    put(job.per_rise, row, lanes, larger(per_count * (1 / _RISE), larger(per_reach, per_gap)))
+    # A species that was few ends the leap on becoming many.
+    short = job.few - job.trial[row]
+    per_rise = where(short > 0.0, STALE * rough_inverse(short + 1.0), per_count * (1 / _RISE))
+    put(job.per_rise, row, lanes, larger(per_rise, larger(per_reach, per_gap)))

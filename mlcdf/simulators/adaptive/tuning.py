@@ -63,6 +63,8 @@ class Tuning:
         The counted work of a path, and the events that an exact one has.
     finished
         Whether the pilot's paths reached the end. If not, those two are extrapolated.
+    explicit
+        For implicit leaps, the cheapest explicit ones.
     """
 
     resolution: int
@@ -71,6 +73,7 @@ class Tuning:
     work: float = math.inf
     exact_events: float = 0.0
     finished: bool = False
+    explicit: Tuning | None = None
 
     @property
     def turnover(self) -> float:
@@ -130,7 +133,7 @@ def tune(
             with contextlib.suppress(LeapError, np.linalg.LinAlgError):
                 implicit = pilot.implicit(resolution, most_divergence)
                 if implicit and _IMPLICIT_LEAD * implicit.work < best.work:
-                    best = implicit
+                    best = replace(implicit, explicit=best)
         if best.finished or budget >= limit:
             break
     return best
@@ -143,7 +146,8 @@ class _Pilot:
 
     def _run(self, program: Program, tuning: Tuning, times: np.ndarray, paths: int) -> batch.Paths:
         budget = int(self.budget / LANES)
-        return batch.run(program, tuning.scheme(), times, self.key, range(paths), self.halt, budget)
+        scheme, halt = tuning.scheme(), self.halt
+        return batch.run(program, scheme, times, self.key, range(paths), halt, budget, losable=1)
 
     def cost(self, tuning: Tuning) -> Tuning:
         """Return a tuning with its cost measured."""
