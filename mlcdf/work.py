@@ -13,6 +13,7 @@ NODE = 0.02  # an addition, a product, a comparison or a load
 LIBRARY_CALL = 15.0  # a function of the C library, which takes one lane at a time
 WHOLE_POWER = 0.1
 QUICK_NODES = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
+QUICK_NODES |= {"nearsin": 0.6, "nearcos": 0.6}
 
 # The direct method in lanes.
 DIRECT_PATH = 50  # seeding and recording
@@ -20,6 +21,7 @@ DIRECT_ROW = 2  # setting one row of the state at the start
 DIRECT_EVENT = 0.7  # the random number and its logarithm
 DIRECT_CHANNEL = 0.14  # summing and firing, for each channel at each event
 COUPLED_EVENT = 1.65  # times as much, with a leap path coupled to it
+THINNED_EVENT = 2.0  # times as much, for a candidate under a bound
 
 # The direct method with a dependency graph.
 GRAPH_PATH = 50

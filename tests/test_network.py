@@ -268,7 +268,6 @@ def test_html_is_escaped(gene):
         ({"parameters": {"a b": 1}}, "cannot be a name"),
         ({"parameters": {"a": math.nan}}, "NaN"),
         ({"events": [Event("time > 1", {"X": 0.5})]}, "no count"),
-        ({"events": [Event("exp(time) > 2", {"X": 1})]}, "smoothly"),
         ({"events": Event("time > 1", {"X": 1})}, "list"),
         ({"boundary": ["Y"]}, "Unknown species"),
         ({"rules": {f"r{i + 1}": f"r{i} / r{i}" for i in range(40)} | {"r0": "X"}}, "limit"),

@@ -28,6 +28,8 @@ from mlcdf.lanes.values import (
 ONE_BITS = 0x3FF << 52
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA = (1 << 52) - 1
+_PI_HEAD = float(np.float32(math.pi))  # its multiples are exact
+_PI_TAIL = math.pi - _PI_HEAD + math.sin(math.pi)
 _INVERSE_BITS = 0x7FDE623822FC16E6  # less the bits of x, these are 1 / x to 5%
 
 
@@ -227,3 +229,13 @@ def exp(x: Lanes) -> Lanes:
     r = intrinsic("fmuladd", shifted - magic, -math.log(2), x)
     scale = (shifted.reinterpret(INT) << 52).reinterpret(REAL)
     return polynomial(r, [1 / math.factorial(k) for k in range(13)]) * scale
+
+
+def wave(x: Lanes, quarters: int) -> Lanes:
+    """Return sin(x + quarters π/2) for |x| < 1e6, as ± the sine of a number within π/2 of 0."""
+    half_turns = floor(x * (1 / math.pi) + (0.5 + quarters / 2))
+    offset = half_turns - quarters / 2
+    r = (x - offset * _PI_HEAD) - offset * _PI_TAIL
+    sine = r * polynomial(r * r, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+    sine = larger(smaller(sine, 1.0), -1.0)
+    return where(floor(0.5 * half_turns) == 0.5 * half_turns, sine, -sine)

@@ -10,7 +10,7 @@ import numpy as np
 from mlcdf import work
 from mlcdf.errors import SimulationError
 from mlcdf.network.expression import apply
-from mlcdf.simulators.faults import bad_propensity, describe
+from mlcdf.simulators.faults import DEMAND, bad_propensity, describe
 from mlcdf.simulators.program import Program
 
 #: Candidates that are worth the overhead of one round of NumPy calls.
@@ -98,5 +98,5 @@ class Lattice:
         full[self.rows] = state
         raise SimulationError(
             f"{bad_propensity(self.program, full, 0.0)} in the state {describe(self.program, full)}"
-            ", which can be reached at any time after 0. It must be finite, and 0 or more."
+            f", which can be reached at any time after 0. {DEMAND}"
         )

@@ -1,15 +1,14 @@
 """Time in expressions: when does a rate or a trigger next change by itself?
 
-A path is exact if nothing changes between the instants at which it stops to look. So time may
-appear only inside a comparison, `floor` or `ceil` of terms that are piecewise linear in time.
-Each of those gives an *alarm*: an expression for the instant at which it next changes.
+Where time appears inside a comparison, `floor` or `ceil` of terms that are piecewise linear in
+time, there is an *alarm*: an expression for the instant at which that next changes. An expression
+that changes at other instants too is called *smooth*, and simulators must follow it in other ways.
 Expressions are read just after the present instant, so that an alarm never rings twice
 through rounding, and `time > 5` and `time >= 5` both take effect at 5.
 """
 
 from typing import Any
 
-from mlcdf.errors import ModelError
 from mlcdf.network.expression import COMPARISONS, TIME, Expr, apply, number
 
 _ZERO, _ONE = number(0), number(1)
@@ -39,9 +38,10 @@ def widen_instants(expr: Expr) -> Expr:
     solved = TIME in args and sum(arg.timed for arg in args) == 1
     if op not in COMPARISONS or (solved and not equality):
         return Expr(op, args)
-    start, slope = _line(args[0] - args[1], [], "A comparison")
-    if slope == _ZERO:
+    line = _line(args[0] - args[1], [])
+    if line is None or line[1] == _ZERO:
         return Expr(op, args)
+    start, slope = line
     root = -start / slope
     if equality:
         end = root * (1 + 4 * _INSTANT) + 1e-299
@@ -53,30 +53,32 @@ def widen_instants(expr: Expr) -> Expr:
     return apply("if", apply("==", slope, 0), apply(op, start, 0), moving)
 
 
-def alarms(expr: Expr, owner: str) -> list[Expr]:
-    """Return the alarms of an expression, or refuse one that varies smoothly in time."""
+def alarms(expr: Expr) -> list[Expr]:
+    """Return the alarms of an expression."""
     found: list[Expr] = []
-    if _line(expr, found, owner)[1] != _ZERO:
-        raise _smooth(expr, owner)
+    _line(expr, found)
     return found
 
 
-def _smooth(expr: Expr, owner: str) -> ModelError:
-    return ModelError(
-        f"{owner} varies smoothly in time, through {str(expr)[:200]!r}, and a time-dependent "
-        "rate or trigger of that kind is not simulated. Write it as piecewise constant in time, "
-        "with comparisons such as 'time >= 5', or with floor(time)."
-    )
+def is_smooth(expr: Expr) -> bool:
+    """Say whether an expression can change in time between its alarms."""
+    line = _line(expr, [])
+    return line is None or line[1] != _ZERO
 
 
-def _line(expr: Expr, found: list[Expr], owner: str) -> tuple[Expr, Expr]:
-    """Return (a, b), both steady between the alarms put in `found`, with expr = a + b * time."""
+def _line(expr: Expr, found: list[Expr]) -> tuple[Expr, Expr] | None:
+    """Return (a, b), both steady between the alarms put in `found`, with expr = a + b * time.
+
+    Returns None if there is no such line.
+    """
     op, args = expr.op, expr.args
     if not expr.timed:
         return expr, _ZERO
     if op == "time":
         return _ZERO, _ONE
-    lines = [_line(arg, found, owner) for arg in args]
+    lines = [line for arg in args if (line := _line(arg, found))]
+    if len(lines) < len(args):
+        return None
     starts, slopes = [line[0] for line in lines], [line[1] for line in lines]
     moving = [i for i, slope in enumerate(slopes) if slope != _ZERO]
     if not moving:
@@ -111,4 +113,4 @@ def _line(expr: Expr, found: list[Expr], owner: str) -> tuple[Expr, Expr]:
                 apply("if", keep, slope, other_slope),
             )
         return start, slope
-    raise _smooth(expr, owner)
+    return None

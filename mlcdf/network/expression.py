@@ -49,7 +49,28 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "atanh": np.arctanh,
 }  # fmt: skip
 
-#: Every operation. "+", "*", "min", "max", "and" and "or" take two or more arguments.
+#: The random draws, each as its mean. Their arguments are those of SBML's distrib package.
+DRAWS: dict[str, Callable[..., Any]] = {
+    "poisson": lambda mean: mean,
+    "binomial": lambda trials, chance: trials * chance,
+    "uniform": lambda low, high: (low + high) / 2,
+    "normal": lambda mean, deviation: mean,
+    "lognormal": lambda mu, sigma: np.exp(mu + sigma**2 / 2),
+    "exponential": lambda rate: np.divide(1, rate),
+    "random_gamma": lambda shape, scale: shape * scale,
+}
+
+#: A sum that cancels to this share of its terms' sizes is 0, to within rounding.
+CANCELLED = 2e-15
+
+
+def _net(*terms: Any) -> Any:
+    total = reduce(np.add, terms)
+    return np.where(np.abs(total) < CANCELLED * reduce(np.add, map(np.abs, terms)), 0.0, total)
+
+
+#: Every operation. "+", "*", "min", "max", "and" and "or" take two or more arguments, and so
+#: does "net", a sum that is made 0 if it is 0 to within rounding.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": _fold(np.add),
     "*": _fold(np.multiply),
@@ -64,11 +85,15 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "if": lambda test, then, otherwise: np.where(test != 0, then, otherwise),
     **{op: _numeric(test) for op, test in COMPARISONS.items()},
     **FUNCTIONS,
+    **DRAWS,
+    "net": _net,
 }
 
 #: How tightly each operator binds its arguments.
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
 PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
+
+_WRITTEN = {"if": "piecewise", "random_gamma": "gamma"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,6 +106,7 @@ class Expr:
     depth: int = field(init=False)
     size: int = field(init=False)
     timed: bool = field(init=False)
+    random: bool = field(init=False)
     _hash: int = field(init=False)
 
     def __post_init__(self) -> None:
@@ -88,6 +114,7 @@ class Expr:
             depth=1 + max((arg.depth for arg in self.args), default=0),
             size=1 + sum(arg.size for arg in self.args),
             timed=self.op == "time" or any(arg.timed for arg in self.args),
+            random=self.op in DRAWS or any(arg.random for arg in self.args),
             _hash=hash((self.op, self.args, self.value)),
         )
         if self.depth > MAX_DEPTH or self.size > MAX_SIZE:
@@ -156,12 +183,17 @@ class Expr:
 
         return visit(self)
 
-    def evaluate(self, values: Mapping[str, Any], time: Any = 0.0) -> Any:
-        """Return the value, given a number or an array for each name."""
+    def evaluate(
+        self,
+        values: Mapping[str, Any],
+        time: Any = 0.0,
+        operations: Mapping[str, Callable[..., Any]] = OPERATIONS,
+    ) -> Any:
+        """Return the value, given a number or an array for each name. A draw gives its mean."""
 
         def visit(node: Expr) -> Any:
             if node.args:
-                return OPERATIONS[node.op](*[visit(arg) for arg in node.args])
+                return operations[node.op](*[visit(arg) for arg in node.args])
             if node.op == "number":
                 return node.value
             return np.asarray(time if node.op == "time" else values[node.value], dtype=float)
@@ -178,7 +210,7 @@ class Expr:
         if not args:
             return "time()" if op == "time" else str(self.value)
         if op not in PRECEDENCE:
-            return f"{'piecewise' if op == 'if' else op}({', '.join(map(str, self._ordered()))})"
+            return f"{_WRITTEN.get(op, op)}({', '.join(map(str, self._ordered()))})"
         rank = PRECEDENCE[op]
         if op in ("neg", "not"):
             return ("-" if op == "neg" else "not ") + args[0]._within(rank)
@@ -240,3 +272,18 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
         above += top
         below += bottom
     return above, below
+
+
+def forgiving(expr: Expr) -> Expr:
+    """Return a tree whose differences are 0 where rounding alone would make them otherwise."""
+    op, args = expr.op, expr.args
+    if op == "if":
+        return Expr(op, (args[0], *map(forgiving, args[1:])))
+    if op not in ("+", "*", "/", "neg", "^", "sqrt"):
+        return expr
+    if op == "+" and not expr.timed and any(arg.op == "neg" for arg in args):
+        terms = [arg.args[0] if arg.op == "neg" else arg for arg in args]
+        leaves = [term for term in terms if not term.args]
+        exact = len(terms) == len(leaves) == 2 and any(leaf.op == "number" for leaf in leaves)
+        op = "+" if exact else "net"
+    return Expr(op, tuple(map(forgiving, args)))

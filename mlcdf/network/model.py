@@ -10,8 +10,8 @@ from graphlib import CycleError, TopologicalSorter
 from types import MappingProxyType
 from typing import Any
 
-from mlcdf.errors import ModelError, unknown_name
-from mlcdf.network import clock
+from mlcdf.errors import ModelError, unknown_name, warn
+from mlcdf.network import chance, clock, slips
 from mlcdf.network.expression import TIME, Expr, number
 from mlcdf.network.parser import NAME, Formula, parse
 from mlcdf.network.reaction import Event, Reaction, plain
@@ -20,6 +20,12 @@ from mlcdf.network.reaction import Event, Reaction, plain
 MAX_COUNT = 2.0**53
 
 _BUILT_IN = {"time": TIME, "pi": number(math.pi)}
+
+_EXAMPLES = {
+    Reaction: '[Reaction("A -> B", rate=0.5)]',
+    Event: '[Event("time >= 5", {"A": 100})]',
+    str: '["A", "B"]',
+}
 
 
 def is_count(amount: float) -> bool:
@@ -39,7 +45,8 @@ class Model:
         Counts at time 0. Species that are left out start at 0.
     parameters
         Values of the other names in expressions. Here and in `initial`, a value may be an
-        expression in other names, which is evaluated at time 0 and follows `replace`.
+        expression in other names, which is evaluated at time 0 and follows `replace`. It may
+        hold random draws, such as ``"poisson(10)"``, which are made once for each path.
     events
         Changes to make when conditions become true.
     rules
@@ -58,7 +65,11 @@ class Model:
     reactions : tuple of Reaction
         One-way reactions.
     initial, parameters : mapping
-        The value at time 0 of every species and every parameter.
+        The value at time 0 of every species and every parameter. A draw counts as its mean here.
+    drawn : mapping
+        The expressions of the values that differ from path to path, each after those that it needs.
+    slips : tuple of str
+        What is legal in the model, but was probably not meant. Each is also a warning.
     propensities : tuple of Expr
         Each reaction's propensity in species and parameters, with the rules written out.
     """
@@ -72,6 +83,8 @@ class Model:
     parameters: Mapping[str, float]
     rules: Mapping[str, Expr]
     propensities: tuple[Expr, ...]
+    drawn: Mapping[str, Expr]
+    slips: tuple[str, ...]
     _given: dict[str, dict[str, Expr]]
     _meanings: dict[str, Expr]
 
@@ -87,6 +100,21 @@ class Model:
         species: Iterable[str] = (),
         name: str = "",
     ) -> None:
+        self._build(reactions, initial, parameters, events, rules, boundary, species, name)
+        for slip in self.slips:
+            warn(slip)
+
+    def _build(
+        self,
+        reactions: Iterable[Reaction],
+        initial: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, Formula] | None = None,
+        events: Iterable[Event] = (),
+        rules: Mapping[str, Formula] | None = None,
+        boundary: Iterable[str] = (),
+        species: Iterable[str] = (),
+        name: str = "",
+    ) -> None:
         given = {"initial": initial, "parameters": parameters, "rules": rules}
         one_way = [r for each in _items("reactions", reactions, Reaction) for r in each.one_way()]
         store = vars(self)
@@ -97,6 +125,7 @@ class Model:
             boundary=_items("boundary", boundary, str),
             _given={kind: _formulas(kind, values) for kind, values in given.items()},
         )
+        stated = set(self._given["initial"])
         laws = [reaction.law() for reaction in one_way]
         store["species"] = self._find_species(_items("species", species, str), laws)
         store["_meanings"] = {k: tree for k, tree in _BUILT_IN.items() if not self._declares(k)}
@@ -106,9 +135,16 @@ class Model:
         store["propensities"] = tuple(
             self.expand(law, reaction.label) for law, reaction in zip(laws, one_way, strict=True)
         )
+        chance.refuse_misplaced(self)
         self._set_start()
         self._check_events()
         self.alarms()
+        store["slips"] = slips.find(self, stated)
+
+    @property
+    def formulas(self) -> dict[str, Expr]:
+        """The value at time 0 of every species and every parameter, as it was written."""
+        return self._given["initial"] | self._given["parameters"]
 
     def _declares(self, name: str) -> bool:
         return any(name in group for group in self._given.values())
@@ -140,12 +176,16 @@ class Model:
         return tuple(found)
 
     def _set_start(self) -> None:
-        formulas = self._given["initial"] | self._given["parameters"]
-        trees = {k: self.expand(tree, f"the value of {k!r}") for k, tree in formulas.items()}
+        trees = {k: self.expand(tree, f"the value of {k!r}") for k, tree in self.formulas.items()}
         values: dict[str, Any] = {}
+        drawn: dict[str, Expr] = {}
         for name in in_order(trees):
             value = float(trees[name].evaluate(values))
-            if name in self._given["initial"]:
+            if trees[name].random or any(other in drawn for other in trees[name].names()):
+                drawn[name] = trees[name]
+                value = value if math.isfinite(value) else 0.0
+                value = round(value) if name in self._given["initial"] else value
+            elif name in self._given["initial"]:
                 if not is_count(value):
                     raise ModelError(
                         f"The initial amount of {name!r} is {value!r}. Amounts are counts: "
@@ -157,6 +197,8 @@ class Model:
             values[name] = value
         for kind in ("initial", "parameters"):
             vars(self)[kind] = MappingProxyType({k: values[k] for k in self._given[kind]})
+        vars(self)["drawn"] = MappingProxyType(drawn)
+        chance.rehearse(self, is_count)
         for reaction in self.reactions:
             if isinstance(reaction.rate, str) and reaction.rate in self.parameters:
                 rate = self.parameters[reaction.rate]
@@ -173,7 +215,7 @@ class Model:
                     known = [*self.species, *self.parameters]
                     raise unknown_name("species or parameter", target, known, event.label)
                 value = self.expand(formula, event.label)
-                if target in self.initial and not value.names() and not value.timed:
+                if target in self.initial and not (value.names() or value.timed or value.random):
                     amount = float(value.evaluate({}))
                     if not is_count(amount):
                         raise ModelError(
@@ -190,10 +232,14 @@ class Model:
         return tree.substitute(self._meanings)
 
     def output(self, name: str) -> Expr:
-        """Return the expression for a species or a rule."""
-        if not isinstance(name, str) or (name not in self.initial and name not in self.rules):
+        """Return the tree for a species, a rule or any expression."""
+        if not isinstance(name, str):
+            raise ModelError(f"An output is a name or an expression in a string, not {name!r}.")
+        if re.fullmatch(NAME, name) and not (self._declares(name) or name in self._meanings):
             raise unknown_name("species", name, [*self.species, *self.rules])
-        return self.expand(name)
+        tree = self.expand(name, f"the expression {name!r}")
+        chance.refuse(tree, f"The expression {name!r}")
+        return tree
 
     def triggers(self) -> list[Expr]:
         """Return each event's trigger, with the rules written out."""
@@ -201,14 +247,8 @@ class Model:
 
     def alarms(self) -> list[Expr]:
         """Return expressions for the instants at which time alone changes a rate or a trigger."""
-        owners = [f"The propensity of {reaction.label}" for reaction in self.reactions]
-        owners += [f"The trigger of {event.label}" for event in self.events]
-        trees = [*self.propensities, *(self.expand(e.trigger, e.label) for e in self.events)]
-        found = []
-        for tree, owner in zip(trees, owners, strict=True):
-            clock.alarms(tree, owner)  # a refusal quotes the tree as it was written
-            found += clock.alarms(clock.widen_instants(tree), owner)
-        return list(dict.fromkeys(found))
+        trees = [*map(clock.widen_instants, self.propensities), *self.triggers()]
+        return list(dict.fromkeys(alarm for tree in trees for alarm in clock.alarms(tree)))
 
     def changes(self, reaction: Reaction) -> dict[str, int]:
         """Return what one firing of a reaction adds to each species that it changes."""
@@ -221,30 +261,65 @@ class Model:
         *,
         parameters: Mapping[str, Formula] | None = None,
         initial: Mapping[str, Formula] | None = None,
+        events: Iterable[Event] | None = None,
+        rules: Mapping[str, Formula] | None = None,
     ) -> Model:
-        """Return a copy with other parameters or initial counts. It needs no new kernels."""
+        """Return a changed copy. Other numbers alone need no new kernels.
+
+        Parameters
+        ----------
+        parameters, initial
+            New values for some names. `initial` may be a row of the table that `simulate` gives.
+        events
+            All the events of the copy.
+        rules
+            Rules to add or to change. A rule takes the place of a parameter of its name.
+        """
         given = dict(self._given)
         for kind, noun, values in (
             ("parameters", "parameter", parameters),
-            ("initial", "species", initial),
+            ("initial", "species", self._counts_in(initial)),
         ):
             new = _formulas(kind, values)
             for name in new:
                 if name in self.rules:
-                    raise ModelError(f"{name!r} follows the rule {self.rules[name]}: change that.")
+                    raise ModelError(
+                        f"{name!r} follows the rule {self.rules[name]}. Change it with rules=."
+                    )
                 if name not in given[kind]:
                     raise unknown_name(noun, name, given[kind], "replace")
             given[kind] = given[kind] | new
-        return Model(
+        given["rules"] = given["rules"] | _formulas("rules", rules)
+        copy = object.__new__(Model)
+        copy._build(
             self.reactions,
             given["initial"],
-            given["parameters"],
-            self.events,
-            rules=given["rules"],
-            boundary=self.boundary,
-            species=self.species,
-            name=self.name,
+            {k: tree for k, tree in given["parameters"].items() if k not in given["rules"]},
+            self.events if events is None else events,
+            given["rules"],
+            self.boundary,
+            self.species,
+            self.name,
         )
+        for slip in copy.slips:
+            if slip not in self.slips:
+                warn(slip)
+        return copy
+
+    def _counts_in(self, initial: Any) -> Any:
+        """Return a whole row of a table of paths without its rules, and anything else as it is."""
+        if hasattr(initial, "columns"):
+            if len(initial) != 1:
+                raise ModelError(
+                    f"initial has {len(initial)} rows. Give one, such as table.iloc[-1]."
+                )
+            initial = initial.iloc[0]
+        if not hasattr(initial, "items"):
+            return initial
+        row = dict(initial.items())
+        if hasattr(initial, "index") or set(row) >= {*self.species, *self.rules}:
+            return {name: value for name, value in row.items() if name not in self.rules}
+        return row
 
     def to_dict(self) -> dict[str, Any]:
         """Return the whole model as data that JSON can hold."""
@@ -263,7 +338,9 @@ class Model:
         arguments = dict(data)
         arguments["reactions"] = [Reaction(**each) for each in data["reactions"]]
         arguments["events"] = [Event(**each) for each in data["events"]]
-        return cls(**arguments)
+        model = object.__new__(cls)
+        model._build(**arguments)  # its slips were reported when it was first made
+        return model
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model is immutable. Use replace() for a changed copy.")
@@ -299,21 +376,25 @@ class Model:
         rows += [row(["Event", e.trigger, listed(e.assignments)]) for e in self.events]
         rows += [row(["Rule", name, tree]) for name, tree in self._given["rules"].items()]
         notes = {
-            "Initial": listed(self.initial),
-            "Parameters": listed({k: number(value) for k, value in self.parameters.items()}),
+            "Initial": listed({k: self.drawn.get(k, n) for k, n in self.initial.items()}),
+            "Parameters": listed(
+                {k: self.drawn.get(k, number(v)) for k, v in self.parameters.items()}
+            ),
             "Boundary": ", ".join(self.boundary),
         }
         below = "".join(row(note) for note in notes.items() if note[1])
+        below += "".join(row(["Warning", slip]) for slip in self.slips)
         return f"<table>{''.join(rows)}</table><table>{below}</table>"
 
 
 def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
+    wanted = f"{argument} must be a list of {kind.__name__}, such as {_EXAMPLES[kind]}"
     if isinstance(values, kind | str) or not isinstance(values, Iterable):
-        raise ModelError(f"{argument} must be a list of {kind.__name__}, not {values!r}.")
+        raise ModelError(f"{wanted}, not {values!r:.200}.")
     items = tuple(values)
     for item in items:
         if not isinstance(item, kind):
-            raise ModelError(f"Each of {argument} must be a {kind.__name__}, not {item!r}.")
+            raise ModelError(f"{wanted}. It holds {item!r:.200}.")
     return items
 
 

@@ -45,13 +45,31 @@ def _piecewise(*args: Expr) -> Expr:
     return result
 
 
+def _used_twice(*trees: Expr) -> None:
+    for tree in trees:
+        if tree.random:
+            raise ModelError(
+                f"The draw in {str(tree)!r} would be made twice here. Make it a parameter, and "
+                "use that."
+            )
+
+
+def _gamma(*args: Expr) -> Expr:
+    """Read gamma(x) as the function, and gamma(shape, scale) as a draw."""
+    return apply("gamma" if len(args) == 1 else "random_gamma", *args)
+
+
 def _modulo(a: Expr, b: Expr) -> Expr:
+    _used_twice(a, b)
     return a - b * apply("floor", a / b)
 
 
 #: Each function that text may call: how to build it, and its least and most arguments.
 CALLS: dict[str, tuple[Callable[..., Expr], int, float]] = {
     **{op: (partial(apply, op), 1, 1) for op in FUNCTIONS},
+    **{op: (partial(apply, op), 1, 1) for op in ("poisson", "exponential")},
+    **{op: (partial(apply, op), 2, 2) for op in ("binomial", "uniform", "normal", "lognormal")},
+    "gamma": (_gamma, 1, 2),
     "min": (partial(apply, "min"), 1, math.inf),
     "max": (partial(apply, "max"), 1, math.inf),
     "piecewise": (_piecewise, 1, math.inf),
@@ -122,6 +140,7 @@ class _Parser:
             op = self.tokens.pop()[1]
             right = self.expression(rank - (op == "^"), depth + 1)
             if op in COMPARISONS and compared is not None:  # 1 < X < 5
+                _used_twice(compared)
                 left = apply("and", left, apply(op, compared, right))
             else:
                 left = _modulo(left, right) if op == "%" else apply(op, left, right)

@@ -6,15 +6,19 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
+from mlcdf.lanes import variates
 from mlcdf.lanes.marks import Lanes, Rows, traced
-from mlcdf.lanes.operations import anywhere, exp, larger, log, smaller, where
+from mlcdf.lanes.operations import anywhere, exp, larger, log, smaller, wave, where
 from mlcdf.lanes.values import alike, choose, intrinsic, libm, lift
 from mlcdf.network import clock
-from mlcdf.network.expression import Expr
+from mlcdf.network.expression import CANCELLED, DRAWS, Expr
 from mlcdf.simulators.job import Job
 
 #: Gives the value of a row of the state.
 Reader = Callable[[Any], Lanes]
+
+#: Computes something of a tree, given how to read its rows and its constants.
+Visit = Callable[[Expr, Reader, Reader], Lanes]
 
 just_after, just_before = traced(clock.just_after), traced(clock.just_before)
 
@@ -54,6 +58,14 @@ def _mend(result: Lanes, unusual: Lanes, function: str, *args: Lanes) -> Lanes:
     return choose(lift(anywhere(unusual)) + 0, cases, result.lanes)
 
 
+def _net(*terms: Lanes) -> Lanes:
+    total = reduce(operator.add, terms)
+    return where(abs(total) < CANCELLED * reduce(operator.add, map(abs, terms)), 0.0, total)
+
+
+#: How each random draw is made.
+_DRAWS = {op: getattr(variates, op.removeprefix("random_")) for op in DRAWS}
+
 _OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "+": _fold(operator.add),
     "*": _fold(operator.mul),
@@ -63,6 +75,9 @@ _OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "^": _power,
     "near^": partial(_power, near=True),
     "nearexp": lambda x: _mend(exp(x), ~(abs(x) < 700.0), "exp", x),
+    "nearsin": lambda x: _mend(wave(x, 0), ~(abs(x) < 1e6), "sin", x),
+    "nearcos": lambda x: _mend(wave(x, 1), ~(abs(x) < 1e6), "cos", x),
+    "net": _net,
     "min": _fold(lambda a, b: where(a != a, a, smaller(a, b))),
     "max": _fold(lambda a, b: where(a != a, a, larger(a, b))),
     "and": _test(lambda *terms: reduce(operator.and_, [term != 0.0 for term in terms])),
@@ -81,13 +96,21 @@ _OPERATIONS: dict[str, Callable[..., Lanes]] = {
 }
 
 
-def evaluate(expr: Expr, row: Reader, constant: Reader, time: Lanes) -> Lanes:
-    """Return the value of a tree, given the values of its leaves."""
+def operate(op: str, *args: Lanes) -> Lanes:
+    """Return one operation of some values."""
+    return (_OPERATIONS.get(op) or partial(libm, op))(*args)
+
+
+def evaluate(
+    expr: Expr, row: Reader, constant: Reader, time: Lanes, source: variates.Source | None = None
+) -> Lanes:
+    """Return the value of a tree, given the values of its leaves, and a source for any draws."""
 
     def visit(node: Expr) -> Lanes:
+        if node.op in _DRAWS:
+            return _DRAWS[node.op](source, *[visit(arg) for arg in node.args])
         if node.args:
-            function = _OPERATIONS.get(node.op) or partial(libm, node.op)
-            return function(*[visit(arg) for arg in node.args])
+            return operate(node.op, *[visit(arg) for arg in node.args])
         if node.op == "number":
             return lift(node.value)
         return time if node.op == "time" else (row if node.op == "row" else constant)(node.value)
@@ -95,13 +118,16 @@ def evaluate(expr: Expr, row: Reader, constant: Reader, time: Lanes) -> Lanes:
     return visit(expr)
 
 
-def value_of(job: Job, expr: Expr, row: Reader, time: Lanes) -> Lanes:
+def value_of(
+    job: Job, expr: Expr, row: Reader, time: Lanes, source: variates.Source | None = None
+) -> Lanes:
     """Return the value of a tree just after `time`, in lanes if `time` is."""
     moment = just_after(time) if expr.timed else time
-    return alike(evaluate(expr, row, job.constants.__getitem__, moment), time)[0]
+    return alike(evaluate(expr, row, job.constants.__getitem__, moment, source), time)[0]
 
 
-def _tabulated(job: Job, j: int, row: Reader, time: Lanes) -> Lanes:
+def tabulated(job: Job, j: Any, row: Reader, lanes: int, visit: Visit) -> Lanes:
+    """Visit the law of channel j, as the tables give it."""
     shapes = job.structure.shapes
     if len(shapes) == 1:  # as in mass action: two tables fewer to read
         which, start = lift(0), j * sum(n.op in ("row", "constant") for n in shapes[0].walk())
@@ -109,26 +135,25 @@ def _tabulated(job: Job, j: int, row: Reader, time: Lanes) -> Lanes:
         which, start = job.shape[j], job.operand_start[j]
 
     def case(shape: Expr) -> Lanes:
-        return evaluate(
+        return visit(
             shape,
             lambda i: row(job.operand[start + i]),
             lambda i: job.constants[job.operand[start + i]],
-            just_after(time),
         )
 
-    return choose(which, [partial(case, shape) for shape in shapes], time.lanes)
+    return choose(which, [partial(case, shape) for shape in shapes], lanes)
 
 
 @traced
 def propensity(job: Job, j: int, x: Rows, time: Lanes) -> Lanes:
     """Return the propensity of channel j, from the tables. It is NaN if a term is negative."""
-    return _tabulated(job, j, x.__getitem__, time)
+    return tabulated(job, j, x.__getitem__, time.lanes, partial(evaluate, time=just_after(time)))
 
 
 @traced
 def leap_propensity(job: Job, j: int, x: Rows) -> Lanes:
     """Return a leap path's propensity, which reads a count below zero as zero."""
-    return _tabulated(job, j, lambda i: larger(x[i], 0.0), alike(0.0, x[0])[0])
+    return tabulated(job, j, lambda i: larger(x[i], 0.0), x[0].lanes, partial(evaluate, time=0.0))
 
 
 @traced
@@ -157,8 +182,10 @@ def interrupted(job: Job, x: Rows, armed: Rows, time: Lanes, jump: Lanes) -> Lan
 
 @traced
 def flipped(job: Job, x: Rows, armed: Rows, time: Lanes) -> Lanes:
-    """Say where a trigger has changed since it was last seen."""
+    """Say where a trigger has changed since it was last seen, or the goal is reached."""
     result: Lanes = lift(False)
+    if job.structure.goal:
+        result = value_of(job, job.structure.goal, x.__getitem__, time) != 0.0
     for i, switch in enumerate(job.structure.switches):
         true = value_of(job, switch.trigger, x.__getitem__, time) != 0.0
         result = result | (true ^ (armed[i] != 0.0))

@@ -12,6 +12,12 @@ from mlcdf.simulators import job
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
 
+#: What to do about a bad propensity.
+DEMAND = (
+    "It must be finite, and 0 or more. Write a net rate as two reactions, or for a file give "
+    "read_model backwards=True."
+)
+
 
 class LeapError(SimulationError):
     """A leap path failed, where a shorter step might not."""
@@ -27,8 +33,15 @@ def explain(
     place = f"at time {time:.6g}, in the state {describe(program, state)}"
     if status == job.CASCADE:
         return SimulationError(
-            f"Events set each other off past the limit of {job.MAX_CASCADE:,} times {place}. "
-            f"The last was the {model.events[item].label}. Break the cycle."
+            f"Events set each other off without end, or past the limit of {job.MAX_CASCADE:,} "
+            f"times, {place}. The last was the {model.events[item].label}. Break the cycle."
+        )
+    if status == job.BAD_START:
+        drawn = program.names[item]
+        need = "a whole number, 0 or more" if drawn in model.initial else "a number"
+        return SimulationError(
+            f"{drawn} = {model.drawn[drawn]} was drawn as {state[item]:.6g}, and must be {need}. "
+            "Check its arguments, or use round() and max()."
         )
     if status == job.BAD_COUNT:
         event = model.events[item]
@@ -38,7 +51,8 @@ def explain(
         )
         return SimulationError(
             f"The {event.label} set {bad!r} to {values[bad]} {place}. A species needs a whole "
-            "number, 0 or more: use floor(), round() or max() in the assignment."
+            "number, 0 or more: use floor(), round() or max() in the assignment. If a file's "
+            "amounts are not molecules, give read_model a scale."
         )
     if status == job.TOO_MANY:
         return SimulationError(
@@ -54,6 +68,8 @@ def explain(
     problem = None
     if status == job.BAD_RATE:
         problem = bad_propensity(program, np.maximum(state, 0) if tau else state, time)
+        if scheme.name == "adaptive":  # it stops an instant short of a law that turns bad in time
+            problem = problem or bad_propensity(program, state, just_after(time))
     if not (scheme.exact or tau or problem):
         return LeapError(
             f"Adaptive leaps cannot go on {place}: a propensity changes too abruptly there. Use "
@@ -61,7 +77,7 @@ def explain(
         )
     if not tau or (scheme.exact and problem):
         problem = problem or "The total propensity overflows"
-        return SimulationError(f"{problem} {place}. It must be finite, and 0 or more.")
+        return SimulationError(f"{problem} {place}. {DEMAND}")
     step = tau if coarse or scheme.exact else scheme.step
     return LeapError(
         f"{problem or 'A leap path blows up'} {place}, with the step tau = {step:.6g}. "

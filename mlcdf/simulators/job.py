@@ -12,8 +12,10 @@ from mlcdf.lanes import LANES
 from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Record
 from mlcdf.simulators.program import Program
 
-#: How a kernel ended.
-DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY = range(8)
+#: How a kernel ended. Only a path ends with ARRIVED.
+DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY, BAD_START, ARRIVED = range(
+    10
+)
 
 #: A path explodes if its rate climbs until it would need more events than this.
 MAX_EVENTS = 1e11

@@ -28,8 +28,8 @@ class Pool:
         return other
 
     def varies(self, expr: Expr) -> bool:
-        """Say whether a tree depends on the state or on time."""
-        return expr.timed or any(text in self._row for text in expr.names())
+        """Say whether a tree depends on the state, on time or on chance."""
+        return expr.timed or expr.random or any(text in self._row for text in expr.names())
 
     def hoist(self, expr: Expr, loose: bool = False) -> Expr:
         """Put rows for names, and a constant for each subtree that does not vary.
@@ -103,6 +103,14 @@ def ragged(key: str, lists: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
     items = np.array([item for each in lists for item in each], dtype=np.int64)
     starts = np.array([0, *accumulate(map(len, lists))], dtype=np.int64)
     return {key: items, f"{key}_start": starts}
+
+
+def quickened(tree: Expr) -> Expr:
+    """Return a hoisted law whose functions of time work in lanes, at some cost in the last bits."""
+    if not (tree.timed and tree.args):
+        return tree
+    op = f"near{tree.op}" if tree.op in ("sin", "cos", "exp", "^") else tree.op
+    return Expr(op, tuple(map(quickened, tree.args)))
 
 
 def rows_read(tree: Expr) -> list[int]:

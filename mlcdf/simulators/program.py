@@ -18,17 +18,20 @@ import numpy as np
 from mlcdf import work
 from mlcdf.errors import ModelError
 from mlcdf.lanes import LANES
-from mlcdf.network.clock import just_after, widen_instants
-from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, name
+from mlcdf.network.clock import alarms, is_smooth, just_after, widen_instants
+from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
-from mlcdf.simulators.pool import Pool, quotient, ragged, rows_read
+from mlcdf.simulators.pool import Pool, quickened, quotient, ragged, rows_read
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160
 
 #: What one firing adds to each row of the state that it changes.
 Effect = tuple[tuple[int, int], ...]
+
+#: The name of the row that holds the time at which a path reached its goal.
+ARRIVAL = "<arrival>"
 
 _Derived = TypeVar("_Derived")
 
@@ -48,10 +51,10 @@ class Switch:
 class Structure:
     """All that a kernel is compiled for.
 
-    Its trees have the leaves "row" (of the state) and "constant", each with an index, and two
-    more operations: "checked" turns a negative value into NaN, and "near^" and "nearexp" may be
-    wrong in the last bits. A kernel either has each channel's `laws` and `effects` written
-    into it, or reads tables and has only the distinct `shapes` of the laws.
+    Its trees have the leaves "row" (of the state) and "constant", each with an index, and some
+    more operations: "checked" turns a negative value into NaN, and those whose names start with
+    "near" may be wrong in the last bits. A kernel either has each channel's `laws` and `effects`
+    written into it, or reads tables and has only the distinct `shapes` of the laws.
     """
 
     width: int = LANES
@@ -62,6 +65,10 @@ class Structure:
     shapes: tuple[Expr, ...] = ()
     switches: tuple[Switch, ...] = ()
     alarms: tuple[Expr, ...] = ()
+    starts: tuple[tuple[int, Expr], ...] = ()  # the rows that are drawn for each path, in order
+    goal: Expr | None = None  # a path stops once this holds, with the time in its last row
+    smooth: tuple[Expr, ...] = ()  # trees that the kernel must follow through time
+    smooth_triggers: tuple[Expr, ...] = ()
 
     def digest(self) -> str:
         """Return a fingerprint that is the same in every process."""
@@ -79,28 +86,31 @@ class Structure:
 class Program:
     """What the simulators need to know of a model, to give some of its outputs.
 
-    The state has a row for each species, then one for each parameter that an event sets.
-    Reactions with the same effect are merged into one *channel*, and those that cannot
-    influence the outputs are left out.
+    Reactions that cannot influence the outputs are left out, and those with the same effect are
+    merged into one *channel*. The state has a row for each species that is then left, and one for
+    each parameter that an event sets or that is drawn.
+
+    With `until`, the one output is a condition, and its value is the time when it first holds.
     """
 
-    def __init__(self, model: Model, outputs: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, model: Model, outputs: Sequence[str] | None = None, until: bool = False
+    ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Model, not {model!r}. For a file, use read_model.")
         self.model = model
         outputs = [*model.species, *model.rules] if outputs is None else outputs
-        self.outputs = {output: model.output(output) for output in outputs}
-        targets = [target for event in model.events for target in event.assignments]
-        self.names = list(dict.fromkeys([*model.species, *targets]))
-        self.row = {text: i for i, text in enumerate(self.names)}
-        values = {**model.initial, **model.parameters}
-        self.initial = np.array([values[text] for text in self.names], dtype=float)
+        self.outputs = {output: forgiving(model.output(output)) for output in outputs}
+        self.goal = model.output(outputs[0]) if until else None
+        relevant = self._lay_out()
+        if until:
+            self.outputs = {outputs[0]: name(ARRIVAL)}
         self.recorded = self.rows_in(self.outputs.values())
         self.pool = Pool(self.row, model.parameters)
         self._derived: dict[Any, Any] = {}
 
         channels: dict[Effect, list[int]] = {}
-        for j in self._relevant():
+        for j in relevant:
             changes = model.changes(model.reactions[j])
             effect = tuple(sorted((self.row[text], n) for text, n in changes.items()))
             channels.setdefault(effect, []).append(j)
@@ -120,7 +130,20 @@ class Program:
             )
             for e, trigger in zip(model.events, model.triggers(), strict=True)
         )
-        self.alarms = tuple(map(self.pool.hoist, model.alarms()))
+        goals = [widen_instants(self.goal)] if self.goal else []
+        ringing = [*model.alarms(), *(alarm for goal in goals for alarm in alarms(goal))]
+        self.alarms = tuple(map(self.pool.hoist, ringing))
+        self.goals = tuple(map(self.pool.hoist, goals))
+        self.starts = tuple((self.row[k], self.pool.hoist(v)) for k, v in model.drawn.items())
+        triggers = [*(switch.trigger for switch in self.switches), *self.goals]
+        written = zip(triggers, [*model.triggers(), *goals], strict=True)
+        self.smooth_triggers = tuple(hoisted for hoisted, tree in written if is_smooth(tree))
+        #: Whether a rate or a trigger can change in time between alarms.
+        self.smooth = bool(self.smooth_triggers) or any(
+            is_smooth(model.propensities[j]) for j in relevant
+        )
+        if self.smooth:
+            self.laws = tuple(map(quickened, self.laws))
         self.arithmetic = arithmetic(self._watched())
         self.large = len(self.laws) > MAX_LANE_CHANNELS
         self.shapes, self.tables = self._tabulate()
@@ -128,20 +151,23 @@ class Program:
 
     @property
     def plain(self) -> bool:
-        """Whether the model has no events, and no rate that depends on time."""
+        """Whether the model has no events, no random values, and no rate that depends on time."""
         return not self._complications()
 
     def require_plain(self, method: str) -> None:
-        """Refuse events and time-dependent rates, for a method that cannot honour them."""
+        """Refuse a model that is not `plain`, for a method that needs one."""
         if not self.plain:
             raise ModelError(
-                f"{method} cannot handle the {self._complications()[0]}. Exact paths can: use "
-                "simulate without tau, or estimate with method='auto' or 'ssa'."
+                f"{method} cannot handle the {self._complications()[0]}. Exact paths and adaptive "
+                "leaps can: use simulate with tau=None or 'auto', or estimate with method='auto'."
             )
 
     def _complications(self) -> list[str]:
         model = self.model
         found = [event.label for event in model.events]
+        found += [f"random value of {text!r}" for text in model.drawn]
+        if self.goal and self.goal.timed:
+            found.append("time in the condition")
         for reaction, law in zip(model.reactions, model.propensities, strict=True):
             if law.timed:
                 found.append(f"time-dependent rate of {reaction.label}")
@@ -149,13 +175,16 @@ class Program:
 
     def structure(self, **parts: Any) -> Structure:
         """Return a structure with the given parts, and with the model's events and alarms."""
-        species = len(self.model.species) if self.switches else 0
-        return Structure(species=species, switches=self.switches, alarms=self.alarms, **parts)
+        if self.switches or self.starts:
+            parts["species"] = sum(text in self.model.initial for text in self.names)
+        if self.goals:
+            (parts["goal"],) = self.goals
+        return Structure(switches=self.switches, alarms=self.alarms, starts=self.starts, **parts)
 
     def guarded(self, j: int) -> Expr:
         """Return the propensity of reaction j, made 0 where a reactant is missing."""
         needs = self._needs(self.model.reactions[j])
-        law = widen_instants(self.model.propensities[j])
+        law = widen_instants(forgiving(self.model.propensities[j]))
         for species, count in needs.items():
             law = apply("if", apply(">=", name(species), count), law, 0)
         return law
@@ -187,25 +216,45 @@ class Program:
         return sorted({self.row[n] for tree in trees for n in tree.names() if n in self.row})
 
     def _watched(self) -> list[Expr]:
-        return [*self.laws, *self.alarms, *(switch.trigger for switch in self.switches)]
+        return [
+            *self.laws,
+            *self.alarms,
+            *self.goals,
+            *(switch.trigger for switch in self.switches),
+        ]
 
     def _needs(self, reaction: Reaction) -> dict[str, int]:
         return {k: n for k, n in reaction.reactants.items() if k not in self.model.boundary}
 
-    def _relevant(self) -> list[int]:
-        """Return the reactions that can influence an output or an event."""
+    def _lay_out(self) -> list[int]:
+        """Give the state its rows. Return the reactions that bear on an output or an event."""
         model = self.model
         sources = [model.expand(v) for e in model.events for v in e.assignments.values()]
-        waiting = self.rows_in([*self.outputs.values(), *model.triggers(), *sources])
-        changers: dict[int, list[int]] = {}
-        for j, reaction in enumerate(model.reactions):
-            for species in model.changes(reaction):
-                changers.setdefault(self.row[species], []).append(j)
+        trees = [*self.outputs.values(), *model.triggers(), *sources]
+        waiting = [text for tree in trees for text in tree.names()]
+        changes = [model.changes(reaction) for reaction in model.reactions]
+        changers: dict[str, list[int]] = {}
+        for j, changed in enumerate(changes):
+            for text in changed:
+                changers.setdefault(text, []).append(j)
         found: set[int] = set()
+        used: set[str] = set()
         while waiting:
-            new = set(changers.pop(waiting.pop(), [])) - found
-            found |= new
-            waiting += self.rows_in(map(self.guarded, new))
+            used.add(waiting[-1])
+            for j in set(changers.pop(waiting.pop(), [])) - found:
+                found.add(j)
+                waiting += [*model.propensities[j].names(), *self._needs(model.reactions[j])]
+        targets = [*(text for event in model.events for text in event.assignments), *model.drawn]
+        used.update(targets, *(changes[j] for j in found))
+        used.update(
+            text for tree in [*model.drawn.values(), *model.alarms()] for text in tree.names()
+        )
+
+        species = [text for text in model.species if text in used]
+        self.names = list(dict.fromkeys([*species, *targets, *([ARRIVAL] if self.goal else [])]))
+        self.row = {text: i for i, text in enumerate(self.names)}
+        values = {**model.initial, **model.parameters, ARRIVAL: math.inf}
+        self.initial = np.array([values[text] for text in self.names], dtype=float)
         return sorted(found)
 
     def mass_action(self, j: int) -> tuple[Expr, list[Expr]] | None:

@@ -15,6 +15,7 @@ from mlcdf.simulators.program import Program, Structure
 SIMULATORS = {
     "direct": "direct.DIRECT",
     "graph": "graph.GRAPH",
+    "thinned": "thinned.THINNED",
     "leap": "leap.LEAP",
     "leap_pair": "leap.LEAP_PAIR",
     "exact_pair": "exact_pair.EXACT_PAIR",
@@ -41,7 +42,7 @@ class Simulator:
     exact
         Whether the only path, or the finer one, is exact.
     plain
-        Whether it refuses events, and rates that depend on time.
+        Whether it refuses events, random values, and rates that depend on time.
     """
 
     kernel: Any
@@ -93,7 +94,9 @@ class Scheme:
         return 0.0 if self.exact else tau / self.settings.get("factor", 1)
 
     def simulator(self, program: Program) -> Simulator:
-        """Return the simulator. On a large network, exact paths follow a dependency graph."""
+        """Return the simulator. That of exact paths depends on the network."""
+        if self == EXACT and program.smooth:
+            return _find("thinned")
         return _find("graph" if self == EXACT and program.large else self.name)
 
     def work(self, program: Program, time: float, paths: int, events: float) -> float:

@@ -14,8 +14,9 @@ from mlcdf.lanes.operations import halted, lowest
 from mlcdf.lanes.record import Ints, Reals
 from mlcdf.lanes.values import each, when
 from mlcdf.simulators.arithmetic import just_before
-from mlcdf.simulators.events import EventJob, alarm_of, arm, run_events
+from mlcdf.simulators.events import EventJob, alarm_of, run_events, set_out
 from mlcdf.simulators.job import (
+    ARRIVED,
     BAD_RATE,
     DONE,
     EVENTS,
@@ -104,8 +105,8 @@ def attend(job: ExactJob, lanes: int, ticks: int) -> int:
         job.stale[lane] = 1
         status = _serve(job, lane) if job.path[lane] >= 0 else DONE
         if status == DONE and tally[STARTED] < job.paths:
-            _begin_path(job, lane)
-        elif status != DONE and status != RUNNING:
+            status = _begin_path(job, lane)
+        if status != DONE and status != RUNNING:
             return status
     if halted(job.halt) or tally[TICKS] + tally[VISITS] * _VISIT // _width(job) > job.budget:
         return STOPPED
@@ -118,18 +119,19 @@ def attend(job: ExactJob, lanes: int, ticks: int) -> int:
 def _serve(job: ExactJob, lane: int) -> int:
     """Take a path past what held it up: an event, an output or an alarm. Return its status."""
     ran = run_events(job, lane)
-    if ran < 0:
+    arrived = ran == -ARRIVED
+    if ran < 0 and not arrived:
         return -ran
     if ran > 0:
         _charge(job, lane)
         return RUNNING  # the same draw serves the new state: nothing has depended on it
-    if job.jump[lane] != job.jump[lane]:
+    if job.jump[lane] != job.jump[lane] and not arrived:
         return BAD_RATE
     alarm = alarm_of(job, lane)
     rings = alarm <= job.jump[lane]
     # An output that is due with an alarm, to within rounding, comes after it.
     until = just_before(alarm) if rings else job.jump[lane]
-    while job.slot[lane] < job.slots and job.times[job.slot[lane]] < until:
+    while job.slot[lane] < job.slots and (arrived or job.times[job.slot[lane]] < until):
         _record(job, lane)
     if job.slot[lane] == job.slots:
         job.tally[EVENTS] += job.tally[TICKS] - job.born[lane]
@@ -159,8 +161,8 @@ def _record(job: ExactJob, lane: int) -> None:
 
 
 @traced
-def _begin_path(job: ExactJob, lane: int) -> None:
-    """Give an idle lane the next path of the batch."""
+def _begin_path(job: ExactJob, lane: int) -> int:
+    """Give an idle lane the next path of the batch. Return a status."""
     width, tally = _width(job), job.tally
     job.path[lane], job.born[lane], job.slot[lane] = tally[STARTED], tally[TICKS], 0
     job.clock[lane], job.step[lane], job.dipped[lane] = 0.0, 0.0, 0.0
@@ -168,8 +170,8 @@ def _begin_path(job: ExactJob, lane: int) -> None:
     for row in each(job.rows):
         job.x[row * width + lane] = job.z[row * width + lane] = job.initial[row]
     seed(job.key, job.first + tally[STARTED], job.stream, lane, width)
-    arm(job, lane)
     tally[STARTED] += 1
+    return set_out(job, lane, job.path[lane])
 
 
 @compiled

@@ -27,21 +27,28 @@ from mlcdf.simulators.adaptive.job import (
     moment,
 )
 from mlcdf.simulators.adaptive.layout import MIDPOINT, ROSENBROCK
+from mlcdf.simulators.adaptive.windows import has_smooth_triggers, look_ahead, varies_smoothly
 from mlcdf.simulators.arithmetic import alarm_in, flipped
 
 #: The last leap before an output has no carry, so it is only this share of a whole one. Its error
 #: in the variance then offsets that of the others.
 _LAST_LEAP = 0.2
 
-#: A leap takes at most 1 / this of the time to the next output, times the turnover.
+#: The time from the last event to the horizon holds at least this many leaps, over the turnover.
 LEAST_LEAPS = 2.0
 
 #: No substep may take a species further than this share of its room.
 _TOO_FAR = 0.95
 
+#: A leap is short against the changes of a rate in time, but only up to so many times shorter.
+_MOST_HURRY = 4.0
+
 #: A leap ends after so many slow firings, or if their rate has grown so many times: some
 #: slow channel may by then deserve to be fast.
 _MOST_JUMPS, _SURGE = 48.0, 16.0
+
+#: A substep shorter than this share of the time does not show that a path has come unstuck.
+_LEAST_PROGRESS = 1e-15
 
 #: A slow firing may miss its time by this share of the substep, times the turnover. The next wait
 #: makes up for it.
@@ -61,12 +68,17 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
     pace, stiff = job.pace[0], job.integrator == ROSENBROCK
     if stiff:  # near an output, fast fluctuations must be resolved again
         pace = smaller(pace, larger(job.trend[0], rough_inverse(left + 1e-300)))
+    longest = job.retry[0]
+    if varies_smoothly(job):
+        look_ahead(job, lanes)
+        longest = smaller(longest, job.window[0] - clock)
+        pace = larger(pace, smaller(rough_inverse(job.width[0]), _MOST_HURRY * pace))
     per_pace, last = rough_inverse(pace), _LAST_LEAP * job.turnover
     arrives = job.used[0] + left * pace <= 1.5 * last
     rest = smaller((job.turnover - job.used[0]) * per_pace, left - last * per_pace)
     rest = where(arrives, left, larger(rest, 0.0))
     pieces = floor(rest * rough_inverse(job.length[0])) + 1.0
-    h = smaller(where(pieces > 1.0, rest * rough_inverse(pieces), rest), job.retry[0])
+    h = smaller(where(pieces > 1.0, rest * rough_inverse(pieces), rest), longest)
     aim = hazard / total
     aim *= 1.0 - smaller(larger(0.5 * aim * job.climb[0], -0.5), 0.5)
     h = where(lanes, smaller(aim, h), 0.0)
@@ -91,7 +103,7 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
         put(job.retry, 0, lanes, where(accurate, share * h, math.inf))
         put(job.failures, 0, lanes, job.failures[0] + 1.0)
     put(job.retry, 0, taken, math.inf)
-    put(job.failures, 0, taken, 0.0)
+    put(job.failures, 0, taken & (h > _LEAST_PROGRESS * clock), 0.0)
 
     ends = taken & (h == rest)
     rows(job.clock)[0] = where(ends & arrives, job.horizon[0], where(taken, clock + h, clock))
@@ -113,6 +125,11 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
         ends |= _fire(job, fires, final_total)
     elif anywhere(taken & ~ends):
         take_stock(job)
+    if has_smooth_triggers(job):
+        upset = taken & flipped(job, job.y, rows(job.armed), moment(job, rows(job.clock)[0]))
+        put(job.awaits, 0, upset, INSTANT)
+        put(job.window, 0, fires, 0.0)  # it held for the state before
+        ends |= upset
     return ends
 
 

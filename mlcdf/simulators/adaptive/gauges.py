@@ -11,11 +11,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import combinations
 
-from mlcdf.network.expression import COMPARISONS, Expr, factors
+from mlcdf.network.expression import COMPARISONS, Expr, apply, factors
 from mlcdf.simulators.pool import quotient
 from mlcdf.simulators.program import Program
 
 _LOGIC = ("and", "or", "not")
+_STEEP = ("exp", "tanh", "atan", "sinh", "cosh")
 
 
 class Gauges:
@@ -37,9 +38,12 @@ class Gauges:
             if not program.mass_action(j):
                 above, below = factors(model.propensities[j])
                 self._add(self.smooth, quotient([f for f in above if f.op != "name"], below))
+                for factor in above:  # another factor may be 0 for now, and hide this one
+                    if _has_difference(factor):
+                        self._add(self.smooth, factor)
                 self._search(model.propensities[j])
-        for event in model.events:
-            trigger = model.expand(event.trigger)
+        triggers = [model.expand(event.trigger) for event in model.events]
+        for trigger in triggers + ([program.goal] if program.goal else []):
             self._add_condition(trigger)
             self._search(trigger)
         self.smooth, self.sharp = list(dict.fromkeys(self.smooth)), list(dict.fromkeys(self.sharp))
@@ -66,6 +70,10 @@ class Gauges:
                 self.pinned.update(self._program.rows_in([node]))
             for condition in _conditions(node):
                 self._add_condition(condition)
+            if node.op in _STEEP:  # a bump may be flat until it is near
+                self._add(self.smooth, apply("abs", node.args[0]) + 1)
+            if node.op == "/" and _has_difference(node.args[1]):
+                self._add(self.smooth, node.args[1])
             if node.op == "abs":
                 self._add_threshold(node.args[0])
             if node.op in (*COMPARISONS, "min", "max"):
@@ -85,3 +93,7 @@ def _conditions(node: Expr) -> Iterator[Expr]:
 
 def _is_sum(tree: Expr) -> bool:
     return all(node.op in ("+", "neg", "name", "number") for node in tree.walk())
+
+
+def _has_difference(tree: Expr) -> bool:
+    return any(node.op == "neg" for node in tree.walk())

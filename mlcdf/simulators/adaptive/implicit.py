@@ -5,7 +5,7 @@ With A the slopes of the propensities and N the fast channels' stoichiometry, bo
 factors of I - h N A. All changes of state are N times some firings, so totals are conserved.
 
 The carry damps noise that would have relaxed within the leap. What that noise would have done to
-a nonlinear propensity is lost: `stiffness` weighs it.
+a nonlinear propensity is lost. `stiffness` weighs that beforehand, and a twin exaggerates it.
 """
 
 import math
@@ -23,6 +23,7 @@ from mlcdf.lanes.operations import (
     smaller,
     sparse_dot,
     spread,
+    sqrt,
     weighted_sum,
     where,
 )
@@ -35,6 +36,7 @@ from mlcdf.simulators.adaptive.job import (
     misfit,
     moment,
 )
+from mlcdf.simulators.adaptive.windows import varies_smoothly
 from mlcdf.simulators.arithmetic import propensity
 
 # Hairer and Wanner's RODAS: L-stable, of order 4, and its last stage is its error. For each stage
@@ -59,6 +61,10 @@ _IN_SOURCE = [
      -6.058818238834054],
 ]  # fmt: skip
 
+#: Each stage's weight of the slope in time, and the time that it leads to.
+_IN_TIME = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
+_TIMES = (0.386, 0.21, 0.63, 1.0, 1.0, 1.0)
+
 #: With M the response over this share s of a leap, s M + (1 - s) M² is nearly the effect of noise
 #: that is spread over the leap: right to third order in decay, and also in the stiff limit.
 _SHARE = 1 - math.sqrt(0.5)
@@ -69,19 +75,31 @@ _MOST_GROWTH = 0.35
 #: The relative change of a count by which a slope is found.
 _NUDGE = 1e-7
 
+#: The same for time: a share of the substep, but no less than a share of the time itself.
+_TIME_NUDGE, _LEAST_NUDGE = 1e-6, 1e-14
+
 
 @compiled
 def substep(job: AdaptiveJob, h: Lanes) -> Lanes:
     """Follow the rate equations for a time h. See `explicit` for the results."""
     growth = _factorise(job, _GAMMA * h) * rough_inverse(_GAMMA * h + 1e-300)
     job.trend[0] = larger(growth, job.trend[0])  # an idle lane has h = 0, and so no growth
+    clock, drift = rows(job.clock)[0], job.drift_in_time
+    if varies_smoothly(job):
+        later = clock + larger(_TIME_NUDGE * h, _LEAST_NUDGE * clock + 1e-300)
+        evaluate(job, job.y, later, drift)
+        for j in range(job.channels):
+            drift[j] = (drift[j] - job.rate[j]) * (h / (later - clock))
     for s in range(_STAGES):
         stage = part(job.stage, s * job.channels)
         _source(job, s, h, job.final if s else job.rate)
+        if varies_smoothly(job):
+            for j in range(job.channels):
+                stage[j] += _GAMMA * _IN_TIME[s] * h * drift[j]
         _respond(job, _GAMMA * h, stage)
         _reach(job, s)
         displace(job, job.y, job.flow, job.trial)
-        evaluate(job, job.trial, rows(job.clock)[0], job.final)
+        evaluate(job, job.trial, clock + _TIMES[s] * h, job.final)
     error = spread(0.0)
     for j in range(job.channels):
         error += misfit(stage[j], job.gain[j])
@@ -141,6 +159,8 @@ def carry(job: AdaptiveJob) -> None:
     for j in range(n):
         spread_out = _SHARE * once[j] + (1 - _SHARE) * twice[j]
         job.flow[j], job.carried[j] = job.fast[j] * spread_out, spread_out - noise[j]
+    if job.exaggeration:
+        _probe(job, noise, once, twice)
     # What is left of the noise also shifts the mean of a nonlinear propensity.
     for row in range(job.rows):
         job.solution[row] = change_of(job, row, job.flow)
@@ -148,9 +168,35 @@ def carry(job: AdaptiveJob) -> None:
     evaluate(job, job.trial, rows(job.clock)[0], job.final)
     for j in range(n):
         once[j] = 0.5 * job.elapsed[0] * (job.final[j] - job.rate[j] - _linear_part(job, j))
+        if job.exaggeration:
+            once[j] += job.elapsed[0] * twice[j]
     _respond(job, h, once)
     for j in range(n):
         job.carried[j] += once[j]
+
+
+@compiled
+def _probe(job: AdaptiveJob, noise: Rows, once: Rows, twice: Rows) -> None:
+    """Put in `twice` what the damped fluctuations would add to each propensity, exaggerated.
+
+    The noise that is damped is as much larger than such a fluctuation as what is left is smaller,
+    so their geometric mean has its size. The laws are read that far away on both sides.
+    """
+    for j in range(job.channels):
+        twice[j] = job.fast[j] * (once[j] - twice[j])
+        once[j] = job.fast[j] * (noise[j] - once[j])
+    for row in range(job.rows):
+        damped, left = change_of(job, row, once), change_of(job, row, twice)
+        size = sqrt(abs(damped * left) * (0.5 * _SHARE * job.exaggeration))
+        job.solution[row] = where(left < 0.0, -size, size)
+    for j in range(job.channels):
+        twice[j] = -job.rate[j]
+    for side in range(-1, 2, 2):
+        for row in range(job.rows):
+            job.trial[row] = job.y[row] + float(side) * job.solution[row]
+        evaluate(job, job.trial, rows(job.clock)[0], job.final)
+        for j in range(job.channels):
+            twice[j] += 0.5 * where(job.final[j] == job.final[j], job.final[j], 0.0)
 
 
 @compiled
@@ -165,7 +211,7 @@ def _factorise(job: AdaptiveJob, h: Lanes) -> Lanes:
             count = y[job.slope_row[k]]
             nudge = _NUDGE * larger(count, 1.0)
             y[job.slope_row[k]] = count + nudge
-            slope = (propensity(job, j, y, when) * job.tilt[j] - job.rate[j]) / nudge
+            slope = (propensity(job, j, y, when) - job.rate[j]) / nudge
             job.slope[k] = where(slope == slope, slope, 0.0)  # a law may end at a whole count
             y[job.slope_row[k]] = count
     for entry in range(job.entries):

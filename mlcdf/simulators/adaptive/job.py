@@ -37,7 +37,7 @@ class AdaptiveJob(EventJob):
     tolerance: float  # the error of a substep, in standard deviations of its noise
     integrator: int
     least_pace: float  # for implicit steps: the fastest growth or oscillation
-    tilt: FixedReals  # for implicit steps: a factor on each channel's propensity
+    exaggeration: float  # for implicit steps: how many times over to add what they lose
 
     # The counted work of one path's substep, and of the rest of its leap.
     substep_work: float
@@ -79,6 +79,8 @@ class AdaptiveJob(EventJob):
     alarm: Vectors = scratch()  # the next alarm
     rings: Vectors = scratch()  # 1 if the horizon is that alarm
     latest: Vectors = scratch()  # the last moment before it, at which laws are read
+    window: Vectors = scratch()  # until when a few samples of time can be trusted
+    width: Vectors = scratch()  # the length of that window
     since: Vectors = scratch()  # the time of the last event or alarm
     span: Vectors = scratch()  # from then to the horizon
     spent: Vectors = scratch()  # counted work
@@ -120,6 +122,7 @@ class AdaptiveJob(EventJob):
     final: Vectors = by_channel()  # the propensities at `trial`
     next_fast: Vectors = by_channel()
     slope: Vectors = scratch(lambda program: len(program.derived(Layout).tables["slope_row"]))
+    drift_in_time: Vectors = by_channel()
     matrix: Vectors = scratch(lambda program: program.derived(Layout).entries)
     solution: Vectors = state()
 
@@ -130,7 +133,7 @@ class AdaptiveJob(EventJob):
         values.update(gauges=len(layout.trees), smooth_gauges=len(layout.gauges.smooth))
         values["substep_work"], values["kick_work"] = _weights(program, values["integrator"])
         values.setdefault("least_pace", 0.0)
-        values["tilt"] = np.array(values.get("tilt") or [1.0] * len(program.laws), dtype=float)
+        values.setdefault("exaggeration", 0.0)
         values["path"][:] = -1
         for field in ("x", "y", "trial", "whole"):
             values[field][-1] = 1
@@ -180,7 +183,7 @@ def evaluate(job: AdaptiveJob, y: Rows, time: Lanes, rates: Rows) -> None:
     """Put every channel's propensity in `rates`."""
     when = moment(job, time)
     for j in range(job.channels):
-        rates[j] = propensity(job, j, y, when) * job.tilt[j]
+        rates[j] = propensity(job, j, y, when)
 
 
 @traced

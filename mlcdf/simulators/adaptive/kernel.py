@@ -29,8 +29,9 @@ from mlcdf.simulators.adaptive.job import ABANDONED, INSTANT, ONWARD, AdaptiveJo
 from mlcdf.simulators.adaptive.layout import UNLIMITED, Layout
 from mlcdf.simulators.adaptive.noise import settle
 from mlcdf.simulators.arithmetic import just_before
-from mlcdf.simulators.events import alarm_of, arm, run_events
+from mlcdf.simulators.events import alarm_of, run_events, set_out
 from mlcdf.simulators.job import (
+    ARRIVED,
     BAD_RATE,
     DONE,
     EVENTS,
@@ -115,10 +116,14 @@ def _serve(job: AdaptiveJob, lane: int) -> int:
         if job.path[lane] < 0:
             if job.tally[STARTED] == job.paths:
                 return DONE
-            _begin_path(job, lane)
+            status = _begin_path(job, lane)
+            if status != DONE:
+                return status
         if awaits[lane] == INSTANT:
             ran = run_events(job, lane)
-            if ran < 0:
+            if ran == -ARRIVED:
+                awaits[lane] = ABANDONED
+            elif ran < 0:
                 return -ran
             _begin_afresh(job, lane)
         abandoned, awaits[lane] = awaits[lane] == ABANDONED, ONWARD
@@ -137,7 +142,7 @@ def _serve(job: AdaptiveJob, lane: int) -> int:
 
 
 @traced
-def _begin_path(job: AdaptiveJob, lane: int) -> None:
+def _begin_path(job: AdaptiveJob, lane: int) -> int:
     job.path[lane], job.slot[lane], job.clock[lane] = job.tally[STARTED], 0, 0.0
     job.tally[STARTED] += 1
     for row in each(job.rows):
@@ -152,7 +157,8 @@ def _begin_path(job: AdaptiveJob, lane: int) -> None:
     for array in (job.spent, job.fired, job.climb):
         scalars(array)[lane] = 0.0
     scalars(job.awaits)[lane], scalars(job.retry)[lane] = INSTANT, math.inf
-    arm(job, lane)
+    scalars(job.width)[lane] = job.times[job.slots - 1]
+    return set_out(job, lane, job.path[lane])
 
 
 @traced
@@ -161,6 +167,7 @@ def _begin_afresh(job: AdaptiveJob, lane: int) -> None:
     for row in each(job.rows):
         scalars(job.y)[row * LANES + lane] = job.x[row * LANES + lane]
     scalars(job.fresh)[lane], scalars(job.since)[lane] = 1.0, job.clock[lane]
+    scalars(job.window)[lane] = job.clock[lane]
     scalars(job.length)[lane] = scalars(job.trend)[lane] = UNLIMITED
 
 
@@ -169,7 +176,7 @@ def _look_ahead(job: AdaptiveJob, lane: int, horizon: float, alarm: float, rings
     scalars(job.horizon)[lane], scalars(job.alarm)[lane] = horizon, alarm
     scalars(job.rings)[lane] = rings
     scalars(job.latest)[lane] = larger(just_before(just_before(alarm)), job.clock[lane])
-    scalars(job.span)[lane] = job.times[job.slot[lane]] - scalars(job.since)[lane]
+    scalars(job.span)[lane] = horizon - scalars(job.since)[lane]
 
 
 @traced
@@ -181,7 +188,12 @@ def _record(job: AdaptiveJob, lane: int) -> None:
 
 
 def _structure(program: Program) -> Structure:
-    return program.structure(shapes=program.derived(Layout).shapes)
+    timed = [law for law in program.laws if law.timed and program.smooth]
+    return program.structure(
+        shapes=program.derived(Layout).shapes,
+        smooth=tuple(dict.fromkeys([*timed, *program.smooth_triggers])),
+        smooth_triggers=program.smooth_triggers,
+    )
 
 
 def _work(program: Program, time: float, paths: int, events: float, **settings: object) -> float:

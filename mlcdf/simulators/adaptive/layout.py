@@ -34,7 +34,7 @@ class Layout:
         self.shapes, self.tables = pool.tabulate([*program.laws, *self.trees])
         self.tables["constants"] = np.array(pool.constants, dtype=float)
 
-        sources = [*program.laws, *program.alarms]
+        sources = [*program.laws, *program.alarms, *program.goals]
         for switch in program.switches:
             sources += [switch.trigger, *(value for _, value in switch.assignments)]
         read = {row for tree in sources for row in rows_read(tree)}

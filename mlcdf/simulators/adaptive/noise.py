@@ -111,11 +111,13 @@ def settle(job: AdaptiveJob, lanes: Lanes) -> Lanes:
 def _round_off(job: AdaptiveJob, lanes: Lanes) -> bool:
     """Make whole what slow channels owe, and before events what all do. Say if there was any.
 
-    It is rounded up or down at random, which keeps its mean.
+    So is a carry below zero on a channel that has since been switched off, and cannot work it off.
+    Each is rounded up or down at random, which keeps its mean.
     """
     found, instant = False, job.awaits[0] == INSTANT
     for j in range(job.channels):
-        due = lanes & (job.gain[j] != 0.0) & (instant | (job.next_fast[j] == 0.0))
+        unpayable = job.gain[j] + job.final[j] * job.elapsed[0] < 0.0
+        due = lanes & (job.gain[j] != 0.0) & (instant | unpayable | (job.next_fast[j] == 0.0))
         job.flow[j] = spread(0.0)
         if anywhere(due):
             found, u = True, uniform(next_bits(rows(job.stream), due))

@@ -18,6 +18,9 @@ from mlcdf.simulators.program import Program
 #: The relative change of a count by which a slope is found.
 _NUDGE = 1e-6
 
+#: The standard deviations to which a long path can stray, where there may be a barrier.
+_FAR = 6
+
 
 @dataclass(frozen=True)
 class Stiffness:
@@ -44,7 +47,13 @@ class Stiffness:
 def weigh(
     program: Program, states: np.ndarray, times: np.ndarray, turnover: float, few: float
 ) -> Stiffness:
-    """Judge leaps of a turnover, given whole states (by path, time and row) at ascending times."""
+    """Judge leaps of some turnover.
+
+    Parameters
+    ----------
+    states : shape (groups, paths, times, rows)
+    times : shape (groups, times), ascending in each group
+    """
     from scipy.linalg import solve_continuous_lyapunov
 
     changers = program.derived(Layout).changers
@@ -53,9 +62,12 @@ def weigh(
     for i, row in enumerate(moving):
         for j, change in changers[row]:
             effects[i, j] = change
-    paths, identity = len(states), np.eye(len(moving))
-    spans = np.tile(np.diff(times, prepend=0), paths) / paths
-    states, when = states.reshape(-1, states.shape[-1]), np.tile(times, paths)
+    identity, shape, end = np.eye(len(moving)), states.shape[:-1], times.max()
+    when = np.broadcast_to(times[:, None], shape).ravel()
+    spans = np.broadcast_to(np.diff(times, prepend=0)[:, None], shape).ravel() / shape[0]
+    # Covariances are dear, so they are found on one path of each group.
+    chosen = np.arange(len(when)).reshape(shape)[:, 0].ravel()
+    states = states.reshape(-1, states.shape[-1])
 
     def rates(moves: np.ndarray) -> np.ndarray:
         """Return the propensities by state, move and channel."""
@@ -72,7 +84,10 @@ def weigh(
     pace = float(np.abs(roots[np.abs(roots.imag) > -roots.real]).max(initial=0))
 
     # The covariance of the fluctuations that are faster than the longest leap.
-    shifted = max(pace, 2 / times[-1]) / turnover * identity - jacobians
+    states, when, spans, base, fast, jacobians = (
+        each[chosen] for each in (states, when, spans, base, fast, jacobians)
+    )
+    shifted = max(pace, 2 / end) / turnover * identity - jacobians
     inverses = np.linalg.inv(shifted)
     noises = jacobians @ inverses @ (fast * np.sqrt(np.maximum(base, 0)))
     pairs = zip(shifted, noises, strict=True)
@@ -81,9 +96,10 @@ def weigh(
     moves = (directions * np.sqrt(variances.clip(0))[:, None]).swapaxes(1, 2)
     extra = ((rates(moves) + rates(-moves)) / 2 - base).sum(axis=1)
 
-    shifts = (inverses @ fast @ extra[:, :, None])[..., 0]
+    far = ((rates(_FAR * moves) + rates(-_FAR * moves)) / 2 - base).sum(axis=1) / _FAR**2
+    shifts = np.abs(inverses @ fast @ np.stack([extra, far], axis=2)).max(axis=2)
     deviations = np.sqrt(np.maximum(covariances.diagonal(axis1=1, axis2=2), 1))
     firings = spans @ base[:, 0]
     lost = spans @ extra / np.maximum(firings, 1e-300)
-    bend = float((np.abs(shifts) / deviations).max(initial=0))
+    bend = float((shifts / deviations).max(initial=0))
     return Stiffness(pace, lost, bend, math.sqrt(lost**2 @ firings))

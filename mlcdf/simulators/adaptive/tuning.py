@@ -41,8 +41,9 @@ _TOLERANCE, _TOLERANCE_POWER = 0.015, 2.5
 #: The pilot's paths, and the work that each of its runs may take, at first and then at most.
 _PATHS, _BUDGETS = 2 * LANES, (0.02 * SECOND, 0.8 * SECOND)
 
-#: The paths and the times at which stiffness is weighed.
-_WATCHED_PATHS, _WATCHED_TIMES = 4, 20
+#: Stiffness is weighed on groups of paths, each at times of its own, so that rare branches and
+#: short phases show. A network has about so many groups over its number of species, within limits.
+_WATCHED_TIMES, _WATCHED_ROWS, _MOST_GROUPS = 12, 48, 8
 
 #: Implicit leaps are tried if an explicit path takes more work than this for each channel, and are
 #: taken if they are so many times cheaper.
@@ -89,7 +90,7 @@ class Tuning:
         """Return the scheme, or its coarse twin, whose every error is nine times as large.
 
         The twin keeps the same channels exact, or its error would be of another kind. What
-        implicit leaps lose does not grow with the leap, so the twin is made to lose more.
+        implicit leaps lose does not grow with the leap, so the twin adds it many times over.
         """
         turnover = self.turnover * (COARSENING if coarse else 1)
         tolerance = _TOLERANCE * (turnover / TURNOVER) ** _TOLERANCE_POWER
@@ -98,8 +99,7 @@ class Tuning:
         if self.stiff:
             more["least_pace"] = _rounded(self.stiff.pace)
         if self.stiff and coarse:
-            shares = np.round((COARSENING**2 - 1) * self.stiff.lost, 9)
-            more["tilt"] = tuple(1 - _rounded(share) for share in shares)
+            more["exaggeration"] = COARSENING**2 - 1
         return Scheme("adaptive", few=self.few, integrator=self.integrator, **settings, **more)
 
 
@@ -128,7 +128,7 @@ def tune(
         if best.finished:
             others = (pilot.cost(Tuning(resolution, each)) for each in (MIDPOINT, DORMAND_PRINCE))
             best = min(best, *others, key=lambda tuning: tuning.work)
-        promising = best.work > _WORTH_TRYING * len(program.laws) and most_divergence > 0
+        promising = best.work > _WORTH_TRYING * len(program.laws) > 0 and most_divergence > 0
         if promising and program.derived(Layout).may_be_implicit:
             with contextlib.suppress(LeapError, np.linalg.LinAlgError):
                 implicit = pilot.implicit(resolution, most_divergence)
@@ -144,14 +144,16 @@ class _Pilot:
         self.program, self.times, self.halt, self.budget = program, times, halt, 0.0
         self.key = np.random.SeedSequence(0).generate_state(4, np.uint64)
 
-    def _run(self, program: Program, tuning: Tuning, times: np.ndarray, paths: int) -> batch.Paths:
+    def _run(
+        self, program: Program, tuning: Tuning, times: np.ndarray, paths: range
+    ) -> batch.Paths:
         budget = int(self.budget / LANES)
         scheme, halt = tuning.scheme(), self.halt
-        return batch.run(program, scheme, times, self.key, range(paths), halt, budget, losable=1)
+        return batch.run(program, scheme, times, self.key, paths, halt, budget, losable=1)
 
     def cost(self, tuning: Tuning) -> Tuning:
         """Return a tuning with its cost measured."""
-        seen = self._run(self.program, tuning, self.times, _PATHS)
+        seen = self._run(self.program, tuning, self.times, range(_PATHS))
         work = tuning.scheme().work(self.program, self.times[-1], 1, seen.pace)
         return replace(tuning, work=work, exact_events=seen.exact_events, finished=seen.finished)
 
@@ -159,12 +161,18 @@ class _Pilot:
         """Return the tuning of implicit leaps, or None if they would not be safe."""
         tuning, watcher = Tuning(resolution, ROSENBROCK), copy.copy(self.program)
         watcher.recorded = list(range(len(watcher.names)))
-        # Closer together at the start, where transients are.
-        times = self.times[-1] * np.linspace(0, 1, _WATCHED_TIMES + 1)[1:] ** 2
-        seen = self._run(watcher, tuning, times, _WATCHED_PATHS)
-        if not seen.finished:
-            return None
-        found = stiffness.weigh(watcher, seen.states[:, :, 0], times, tuning.turnover, tuning.few)
+        rng, states, times = np.random.default_rng(0), [], []
+        for group in range(np.clip(_WATCHED_ROWS // len(watcher.names), 1, _MOST_GROUPS)):
+            shares = (np.arange(1, _WATCHED_TIMES + 1) - rng.random()) / _WATCHED_TIMES
+            times.append(self.times[-1] * shares**2)  # closer at the start, where transients are
+            paths = range(group * LANES, (group + 1) * LANES)
+            seen = self._run(watcher, tuning, times[-1], paths)
+            if not seen.finished:
+                return None
+            states.append(seen.states[:, :, 0])
+        found = stiffness.weigh(
+            watcher, np.array(states), np.array(times), tuning.turnover, tuning.few
+        )
         safe = np.abs(found.lost).max() < _MOST_LOST and found.bend < _MOST_BEND
         if safe and found.divergence < most_divergence:
             return self.cost(replace(tuning, stiff=found))

@@ -1,0 +1,134 @@
+"""Things that are legal in a model, but are seldom what its author meant."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mlcdf.network.clock import just_after
+from mlcdf.network.expression import factors
+
+if TYPE_CHECKING:
+    from mlcdf.network.model import Model
+
+#: Names that people give to the empty side of a reaction.
+_NOTHING = {"null", "none", "nil", "nothing", "empty", "emptyset", "void", "ø", "φ"}
+
+#: The slips of one kind that are spelt out.
+_MOST = 5
+
+
+def find(model: Model, stated: Collection[str]) -> tuple[str, ...]:
+    """Return a message for each slip. `stated` has the species that were given a count."""
+    messages = []
+    for kind in (_doubled(model), _frozen(model), _starved(model, stated), _too_late(model)):
+        found = list(kind)
+        if len(found) > _MOST:
+            found[_MOST - 1 :] = [f"{found[_MOST - 1]} {len(found) - _MOST} more are like it."]
+        messages += found
+    return tuple(messages)
+
+
+def _doubled(model: Model) -> Iterator[str]:
+    """Find a propensity that was given as a rate constant."""
+    for reaction in model.reactions:
+        if reaction.rate is None or isinstance(reaction.rate, tuple | float | int):
+            continue
+        above = factors(model.expand(reaction.rate))[0]
+        bases = [factor.args[0] if factor.op == "^" else factor for factor in above]
+        if any(base.op == "name" and base.value in reaction.reactants for base in bases):
+            yield (
+                f"The rate of {reaction.label} is multiplied by its reactants, so the propensity "
+                f"will be {reaction.law()}. If {reaction.rate} is the whole propensity, write "
+                f"propensity={str(reaction.rate)!r}. If not, write the product as propensity=."
+            )
+
+
+def _frozen(model: Model) -> Iterator[str]:
+    """Find a parameter that is written as if it would follow time or an event."""
+    assigned = {target for event in model.events for target in event.assignments}
+    moving = assigned & set(model.parameters)
+    used = {name for law in (*model.propensities, *model.triggers()) for name in law.names()}
+    formulas = {name: model.expand(tree) for name, tree in model.formulas.items()}
+    for name, tree in formulas.items():
+        if name not in model.parameters or name in assigned or tree.random:
+            continue
+        cause, seen, waiting = "time" if tree.timed else "", {name}, tree.names()
+        while waiting and not cause and name in used:
+            other = waiting.pop()
+            if other in moving:
+                cause = f"{other}, which an event sets"
+            elif other in model.parameters and other not in seen:
+                seen.add(other)
+                waiting += formulas[other].names()
+        if cause:
+            yield (
+                f"The parameter {name} = {model.formulas[name]} is worked out once, at time 0, and "
+                f"stays at {model.parameters[name]:g}. To have it follow {cause}, put it in "
+                f"rules= (in Antimony, write {name} := ...)."
+            )
+
+
+def _starved(model: Model, stated: Collection[str]) -> Iterator[str]:
+    """Find a reaction that can never fire, for want of a reactant that seems to be a mistake.
+
+    A count of 0 that was stated is taken as meant, as in a knockout, if the law needs the species.
+    """
+    present = _can_appear(model)
+    start = {**model.parameters, **model.initial}
+    made = {name for reaction in model.reactions for name in reaction.products}
+    for reaction, law in zip(model.reactions, model.propensities, strict=True):
+        missing = [n for n in reaction.reactants if n not in present and n not in model.boundary]
+        for name in missing:
+            never = (
+                f"The {reaction.label} will never fire: {name} starts at 0 and can never appear."
+            )
+            if name.lower() in _NOTHING:
+                yield f"{never} For a source or a sink, leave that side empty, as in '-> X'."
+            elif name not in law.names() and law.evaluate(start) > 0:
+                yield (
+                    f"{never} Its law does not read {name}. If that is only a source, list it in "
+                    f"boundary= (in Antimony, write ${name}; in SBML, set boundaryCondition)."
+                )
+            elif name not in stated and (name not in made or not present):
+                yield f"{never} Give it a count in initial=, or state there that it is 0."
+            else:
+                continue
+            break
+
+
+def _can_appear(model: Model) -> set[str]:
+    present = {name for name, count in model.initial.items() if count or name in model.drawn}
+    present |= {name for event in model.events for name in event.assignments}
+    needs = [set(r.reactants) - present - set(model.boundary) for r in model.reactions]
+    users: dict[str, list[int]] = {}
+    for j, names in enumerate(needs):
+        for name in names:
+            users.setdefault(name, []).append(j)
+    ready = [j for j, names in enumerate(needs) if not names]
+    while ready:
+        for name in set(model.reactions[ready.pop()].products) - present:
+            present.add(name)
+            for j in users.get(name, ()):
+                needs[j].remove(name)
+                if not needs[j]:
+                    ready.append(j)
+    return present
+
+
+def _too_late(model: Model) -> Iterator[str]:
+    """Find an event in time whose trigger is true from the start, and so never turns true."""
+    times = just_after(np.r_[0, np.geomspace(1e-6, 1e9, 500)])
+    for event, trigger in zip(model.events, model.triggers(), strict=True):
+        others = {name for e in model.events if e is not event for name in e.assignments}
+        steady = set(trigger.names()) <= set(model.parameters) - others - set(model.drawn)
+        if event.at_start or not (trigger.timed and steady):
+            continue
+        if np.all(trigger.evaluate(model.parameters, times)):
+            yield (
+                f"The {event.label} will never fire: its trigger is true from the start, so it "
+                "never turns true. To fire it at time 0, give it at_start=True (in Antimony, "
+                't0=false; in SBML, initialValue="false").'
+            )

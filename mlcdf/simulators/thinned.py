@@ -1,0 +1,229 @@
+"""Exact paths, in lanes, where rates or triggers vary smoothly in time.
+
+Over a window of time, interval arithmetic bounds each propensity. Candidates come at the sum of
+those bounds, and each fires with the share of its bound that the propensity then is: the thinning
+of Lewis and Shedler. A window is halved until few candidates are wasted and no trigger can change
+in it, so the windows close in on the instant at which one does.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from mlcdf import work
+from mlcdf.lanes import LANES
+from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, wait
+from mlcdf.lanes.marks import Lanes, Rows, compiled, inlined, traced
+from mlcdf.lanes.operations import anywhere, bitset, larger, put, rows, spread, where
+from mlcdf.lanes.record import Vectors
+from mlcdf.lanes.values import REAL, each, lift, stack
+from mlcdf.network.expression import Expr
+from mlcdf.simulators.arithmetic import Reader, Visit, evaluate, interrupted, just_after, tabulated
+from mlcdf.simulators.direct import apply, copy_state, direct_work, new_rates, new_state
+from mlcdf.simulators.intervals import INSTANT, Interval, Window
+from mlcdf.simulators.job import by_channel, scratch
+from mlcdf.simulators.pool import rows_read
+from mlcdf.simulators.program import Program, Structure
+from mlcdf.simulators.scheme import Simulator
+from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
+
+#: A window may waste so many candidates, and this share of those that fire. A new window costs
+#: about as much as a few candidates.
+_WASTED, _WASTED_SHARE = 4.0, 0.15
+
+
+class ThinnedJob(ExactJob):
+    """The job of `thinned`."""
+
+    end: Vectors = scratch()  # of the window
+    width: Vectors = scratch()
+    patience: Vectors = scratch()  # candidates that may still be wasted in it
+    inputs: Vectors = scratch(lambda program: 2 * len(program.derived(_inputs)))  # their bounds
+    sums: Vectors = by_channel()
+
+
+@compiled
+def thinned(job: ThinnedJob) -> int:
+    """Draw exact paths."""
+    x, sums, stream = _state(job), _sums(job), new_stream()
+    status = attend(job, every_lane(job), 0)
+    while status == RUNNING:
+        copy_state(job, rows(job.x), x)
+        copy_stream(rows(job.stream), stream)
+        time, pause, busy = rows(job.clock)[0], rows(job.pause)[0], rows(job.path)[0] >= 0
+        changed, ticks = rows(job.stale)[0] != 0, 0
+        rows(job.stale)[0] = rows(job.stale)[0] * 0
+        put(job.end, 0, changed, time)
+        put(job.width, 0, changed & (time == 0.0), 1.0)
+        end, patience = job.end[0], job.patience[0]
+        while True:
+            renew = busy & ((time >= end) | (patience < 0.0) | _undecided(job, x, time, end))
+            if anywhere(renew):
+                copy_state(job, x, rows(job.x))
+                _open_window(job, renew, time)
+                end, patience = job.end[0], where(renew, 2 * _WASTED, patience)
+            bits = peek(stream)
+            total = _running_bounds(job, x, time, end, sums)
+            jump = time + wait(bits, total)
+            target = where(jump >= end, math.inf, uniform(bits) * total)
+            jump = where(jump >= end, end, jump)
+            due = busy & (~(jump <= pause) | interrupted(job, x, rows(job.armed), time, jump))
+            if anywhere(due) or ticks == SPRINT:
+                break
+            fired = _fire(job, x, sums, target, jump)
+            if anywhere(busy & (fired != fired)):
+                due, time, jump = busy & (fired != fired), jump, jump + fired * 0.0
+                break
+            patience += where(fired > 0.0, 2 * _WASTED_SHARE, -1.0)
+            advance(stream, 0, 1)
+            time = jump
+            ticks += 1
+        copy_state(job, x, rows(job.x))
+        copy_stream(stream, rows(job.stream))
+        rows(job.clock)[0], rows(job.jump)[0], rows(job.total)[0] = time, jump, total
+        job.patience[0] = patience
+        status = attend(job, bitset(due), ticks)
+    return status
+
+
+@inlined
+def _open_window(job: ThinnedJob, lanes: Lanes, time: Lanes) -> None:
+    """Find the next window of some lanes, from twice the last one down."""
+    x, instant = rows(job.x), INSTANT * time + 1e-300
+    width = larger(2.0 * job.width[0], instant)
+    while anywhere(lanes):
+        end = time + width
+        put(job.width, 0, lanes, width)
+        put(job.end, 0, lanes, end)
+        _bound_inputs(job, lanes, x, time, end)
+        least, most = _total(job, x, time, end, 0), _total(job, x, time, end, 1)
+        tight = (most - least) * width <= _WASTED + _WASTED_SHARE * least * width
+        lanes &= ~(tight & ~_undecided(job, x, time, end)) & (width > instant)
+        width = larger(0.5 * width, instant)
+
+
+@traced
+def _state(job: ThinnedJob) -> Rows:
+    return new_state(job) if job.structure.rows else rows(job.x)
+
+
+@traced
+def _sums(job: ThinnedJob) -> Rows:
+    return new_rates(job) if job.structure.rows else job.sums
+
+
+def _channels(job: ThinnedJob, x: Rows) -> Iterator[tuple[Lanes, Callable[[Visit], Lanes]]]:
+    """Yield each channel, with a way to visit its law. A large network is read from tables."""
+
+    def written_out(law: Expr, visit: Visit) -> Lanes:
+        return visit(law, x.__getitem__, job.constants.__getitem__)
+
+    if job.structure.rows:
+        for j, law in enumerate(job.structure.laws):
+            yield j, partial(written_out, law)
+    else:
+        for index in each(job.channels):
+            yield index, partial(tabulated, job, index, x.__getitem__, LANES)
+
+
+def _window(job: ThinnedJob, time: Lanes, end: Lanes) -> Window:
+    """Return a window that knows the bounds on the inputs."""
+    inputs = enumerate(job.structure.smooth)
+    known = {tree: Interval(job.inputs[2 * k], job.inputs[2 * k + 1]) for k, tree in inputs}
+    return Window(just_after(time), just_after(end), known)
+
+
+@traced
+def _bound_inputs(job: ThinnedJob, lanes: Lanes, x: Rows, time: Lanes, end: Lanes) -> None:
+    window = Window(just_after(time), just_after(end))
+    for k, tree in enumerate(job.structure.smooth):
+        for side, bound in enumerate(
+            window.enclose(tree, x.__getitem__, job.constants.__getitem__)
+        ):
+            put(job.inputs, 2 * k + side, lanes, bound)
+
+
+@traced
+def _total(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, upper: int) -> Lanes:
+    """Return the lower or the upper bound on the total propensity."""
+    total = stack(1, REAL, LANES)
+
+    def bound(law: Expr, row: Reader, constant: Reader) -> Lanes:
+        low, high = _window(job, time, end).enclose(law, row, constant)
+        return where(lift(upper) != 0, high, low)
+
+    total[0] = 0.0
+    for _, visit in _channels(job, x):
+        total[0] += visit(bound)
+    return total[0]
+
+
+@traced
+def _running_bounds(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, sums: Rows) -> Lanes:
+    total = stack(1, REAL, LANES)
+    total[0] = 0.0
+    for j, visit in _channels(job, x):
+        total[0] += visit(lambda *law: _window(job, time, end).enclose(*law).high)
+        sums[j] = total[0]
+    return total[0]
+
+
+@traced
+def _undecided(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes) -> Lanes:
+    """Say where a trigger might change within the window, unless that is only an instant."""
+    window, result = _window(job, time, end), spread(0.0) < 0.0
+    for trigger in job.structure.smooth_triggers:
+        surely, maybe = window.enclose(trigger, x.__getitem__, job.constants.__getitem__).truth
+        result |= surely ^ maybe
+    return result & (end - time > 2 * INSTANT * time + 2e-300)
+
+
+@traced
+def _fire(job: ThinnedJob, x: Rows, sums: Rows, target: Lanes, time: Lanes) -> Lanes:
+    """Fire the channel whose propensity covers the target. Return 1 or 0, or NaN for a bad one."""
+    start, fired, chosen = (stack(1, REAL, LANES) for _ in range(3))
+    start[0], fired[0], chosen[0] = 0.0, 0.0, -1.0
+    for j, visit in _channels(job, x):
+        rate = visit(partial(evaluate, time=just_after(time)))
+        inside = (target >= start[0]) & (target < sums[j])
+        fires = inside & (target < start[0] + rate)
+        fired[0] = where(inside, where(fires, 1.0, 0.0) + rate * 0.0, fired[0])
+        start[0], chosen[0] = sums[j], where(fires, j + 0.0, chosen[0])
+    for j, _ in _channels(job, x):
+        if job.structure.rows:
+            apply(job, j, x, chosen[0] == j + 0.0)
+            continue
+        first = job.change_row_start[j]
+        for k in each(job.change_row_start[j + 1] - first):
+            x[job.change_row[first + k]] += where(chosen[0] == j, job.change[first + k], 0.0)
+    return fired[0]
+
+
+def _inputs(program: Program) -> tuple[Expr, ...]:
+    """Return the largest parts of the laws and triggers that depend on time but on no reaction."""
+    changing = {row for effect in program.effects for row, _ in effect}
+    waiting, found = [*program.smooth_triggers, *([] if program.large else program.laws)], []
+    while waiting:
+        tree = waiting.pop()
+        if tree.timed and tree.args and changing.isdisjoint(rows_read(tree)):
+            found.append(tree)
+        elif tree.timed:
+            waiting += tree.args
+    return tuple(dict.fromkeys(found))
+
+
+def _structure(program: Program) -> Structure:
+    parts = {"smooth": program.derived(_inputs), "smooth_triggers": program.smooth_triggers}
+    if program.large:
+        return program.structure(shapes=program.shapes, **parts)
+    rows = len(program.names)
+    return program.structure(rows=rows, laws=program.laws, effects=program.effects, **parts)
+
+
+def _work(program: Program, time: float, paths: int, events: float) -> float:
+    return direct_work(program, time, paths, events, work.THINNED_EVENT)
+
+
+THINNED = Simulator(thinned, ThinnedJob, _structure, _work, exact=True)
