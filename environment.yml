@@ -7,11 +7,10 @@ channels:
 dependencies:
   - python>=3.11
   - llvmlite>=0.44
-  - matplotlib>=3.8
+  - matplotlib>=3.8.4
   - numba>=0.61
   - numpy>=2.0
-  - pandas>=2.2
-  - psutil>=5.9
+  - pandas>=2.2.2
   - psutil>=5.9
   - scipy>=1.13
   - threadpoolctl>=3.1

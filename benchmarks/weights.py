@@ -43,7 +43,10 @@ def _sampling(program: Program, scheme: Scheme, end: float) -> float:
 def _projection(case: networks.Case) -> float:
     program = Program(case.model, [case.species])
     seen = scout(program, case.time, False, np.zeros(1, dtype=np.int64))
-    projection, start = Projection(program, case.time, seen, lambda *_: True), time.process_time()
+    projection, start = (
+        Projection(program, np.array([case.time]), seen, lambda *_: True),
+        time.process_time(),
+    )
     projection.solve(0.001)
     return (time.process_time() - start) * SECOND / projection.spent
 

@@ -5,6 +5,7 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 
 from mlcdf import models, plots
 from mlcdf.distribution import Distribution, ks_distance
+from mlcdf.distributions import Distributions
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
 from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
@@ -15,11 +16,12 @@ from mlcdf.paper.adaptive_indicator import adaptive_indicator
 from mlcdf.paper.adaptive_maxent import adaptive_maxent
 from mlcdf.paper.maxent import maxent
 from mlcdf.paper.mean import Mean, multilevel_mean
-from mlcdf.routes.estimate import estimate
+from mlcdf.routes.estimate import estimate, first_passage
 from mlcdf.sampling.simulate import simulate, simulate_pair
 
 __all__ = [
     "Distribution",
+    "Distributions",
     "Event",
     "Levels",
     "Mean",
@@ -31,6 +33,7 @@ __all__ = [
     "adaptive_indicator",
     "adaptive_maxent",
     "estimate",
+    "first_passage",
     "ks_distance",
     "load",
     "maxent",

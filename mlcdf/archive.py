@@ -1,9 +1,11 @@
 """The file format of results and checkpoints: NumPy's .npz with a JSON header, and no pickle."""
 
+import contextlib
 import dataclasses
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from collections.abc import Mapping
@@ -12,9 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from mlcdf import machine
+
 FilePath = str | os.PathLike[str]
 
 _HEADER = "mlcdf.header"
+
+#: Nothing that `write` makes is packed tighter than this. Members below the size are not asked.
+_TIGHTEST, _SMALL = 400, 2**22
 
 
 def write(
@@ -43,6 +50,8 @@ def write(
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copymode(target, draft)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bundle:
                 for name, array in members.items():
                     with bundle.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -67,14 +76,15 @@ def read(path: FilePath, kind: str, version: int) -> tuple[dict[str, Any], dict[
         if not start:
             raise ValueError(f"{path} is empty, so it is not an mlcdf {kind}.")
         try:
-            members = _members(file) if start == b"PK" else {}
-            if members:
-                outer = json.loads(members[_HEADER].tobytes())
-                found, written, header = outer["kind"], int(outer["version"]), dict(outer["header"])
-                arrays = {name: members[name] for name in outer["arrays"]}
+            with zipfile.ZipFile(file) if start == b"PK" else contextlib.nullcontext() as bundle:
+                ours = bundle is not None and f"{_HEADER}.npy" in bundle.namelist()
+                if bundle and ours:
+                    outer = json.loads(_members(bundle, [_HEADER])[_HEADER].tobytes())
+                    found, written = outer["kind"], int(outer["version"])
+                    header, arrays = dict(outer["header"]), _members(bundle, outer["arrays"])
         except Exception as error:  # zipfile, zlib, NumPy and json each have their own
             raise damaged(path, error) from error
-    if not members:
+    if not ours:
         raise ValueError(f"{path} is not an mlcdf {kind}: it holds something else. Check the path.")
     if found != kind:
         raise ValueError(f"{path} is an mlcdf {found}, not a {kind}. Check the path.")
@@ -91,16 +101,21 @@ def damaged(path: FilePath, cause: Exception) -> ValueError:
     return ValueError(f"{path} is damaged or cut off ({cause!r}). Restore it, or make it again.")
 
 
-def _members(file: io.BufferedReader) -> dict[str, np.ndarray]:
-    """Return the arrays of a zip file, or nothing if it lacks our header."""
-    with zipfile.ZipFile(file) as bundle:
-        if f"{_HEADER}.npy" not in bundle.namelist():
-            return {}
-        # Reading a member whole checks its CRC before NumPy trusts the shape that it states.
-        return {
-            name.removesuffix(".npy"): np.load(io.BytesIO(bundle.read(name)), allow_pickle=False)
-            for name in bundle.namelist()
-        }
+def _members(bundle: zipfile.ZipFile, names: list[str]) -> dict[str, np.ndarray]:
+    """Return some arrays of a zip file, if the sizes that it states for them can be believed."""
+    entries = {name: bundle.getinfo(f"{name}.npy") for name in names}
+    for name, entry in entries.items():
+        if entry.file_size > max(_TIGHTEST * entry.compress_size, _SMALL):
+            raise ValueError(f"{name} would unpack to {entry.file_size:,} bytes")
+    total = sum(entry.file_size for entry in entries.values())
+    if total > _SMALL and 2 * total > machine.memory():
+        raise MemoryError(f"it would unpack to {total:,} bytes, which is too much for this machine")
+    # Reading a member whole checks its CRC before NumPy trusts the shape that it states.
+    arrays = {}
+    for name, entry in entries.items():
+        with bundle.open(entry) as member:
+            arrays[name] = np.load(io.BytesIO(member.read(entry.file_size)), allow_pickle=False)
+    return arrays
 
 
 def pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:

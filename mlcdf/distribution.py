@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import base64
 import functools
-import html
-import io
 import math
 import platform
 from collections.abc import Mapping
@@ -15,18 +12,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcdf import archive, checks
+from mlcdf.card import card
+from mlcdf.goodness import FitResult, judge, measured
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
 #: The kind and the format version of the files that `Distribution.save` writes.
-FORMAT = ("result", 1)
+FORMAT = ("result", 2)
 
 _LEVEL_COLUMNS = "level step samples mean variance kurtosis cost negative"
 
 #: How far from a proper CDF rounding may take the values that are given.
 _ROUNDING = 1e-6
+
+#: A value that is not whole is met by an x that is within this share of it.
+_SAME = 2e-13
 
 
 class Distribution:
@@ -35,7 +37,8 @@ class Distribution:
     Parameters
     ----------
     support : (n,) array
-        The values that may carry mass, in increasing order. There may be gaps.
+        The values that may carry mass, in increasing order. There may be gaps. The last may
+        be infinity, as for a first passage that has not happened.
     cdf : (n,) array
         P(X <= x) at each of them. It never falls, and ends at 1.
 
@@ -105,6 +108,9 @@ class Distribution:
         self.versions = dict(software_versions())
         self._levels = levels
 
+    #: Whether the CDF runs straight between the points of the support, and not in steps.
+    continuous = False
+
     @property
     def levels(self) -> pd.DataFrame:
         """The table of levels. It has no rows if nothing was sampled."""
@@ -126,25 +132,60 @@ class Distribution:
         """Return P(X = x)."""
         return self.cdf(x) - self._step_at(x, "left")
 
+    def logpmf(self, x: ArrayLike) -> Any:
+        """Return log P(X = x). A probability below `error` may be far off, or be 0 by chance."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.pmf(x))
+
     def _step_at(self, x: ArrayLike, side: Any) -> Any:
-        points = _numbers("x", x)
+        points = numbers("x", x)
+        if self.support.dtype.kind == "f":  # 0.1 * 3 and 0.3 are the same value
+            toward = 1 if side == "right" else -1
+            points = points * (1 + toward * _SAME * np.sign(points))
         found = self._steps[np.searchsorted(self.support, points, side)]
         return np.where(np.isnan(points), np.nan, found)[()]
 
     def ppf(self, q: ArrayLike) -> Any:
         """Return the least value with mass at which the CDF reaches q. NaN outside [0, 1]."""
-        share = _numbers("q", q)
+        share = numbers("q", q)
         valid = (share >= 0) & (share <= 1)
         index = np.searchsorted(self._steps[1:], np.where(valid & (share > 0), share, math.ulp(0)))
         return np.where(valid, self.support[index], np.nan)[()]
 
+    def median(self) -> float:
+        """Return the quantile at one half."""
+        return float(self.ppf(0.5))
+
+    def interval(self, confidence: ArrayLike) -> tuple[Any, Any]:
+        """Return the central range that holds at least this share of the distribution."""
+        share = numbers("confidence", confidence)
+        if not ((share >= 0) & (share <= 1)).all():
+            raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+        return self.ppf((1 - share) / 2), self.ppf((1 + share) / 2)
+
+    def rvs(self, size: Any = None, rng: Any = None, *, random_state: Any = None) -> Any:
+        """Draw values. `rng` is a seed or a NumPy `Generator`, and so is SciPy's `random_state`."""
+        uniform = np.random.default_rng(random_state if rng is None else rng).random(size)
+        return self.ppf(uniform).astype(self.support.dtype)
+
+    def _masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values that have mass, and that mass."""
+        mass = np.diff(self._steps)
+        return self.support[mass > 0].astype(float), mass[mass > 0]
+
+    def moment(self, order: int) -> float:
+        """Return the mean of X to a whole power."""
+        values, mass = self._masses()
+        return float(mass @ values ** checks.whole("order", order, 0))
+
     def mean(self) -> float:
         """Return the mean. The band does not bound its error: a far tail may hold little mass."""
-        return float(np.diff(self._steps) @ self.support)
+        return self.moment(1)
 
     def var(self) -> float:
         """Return the variance."""
-        return float(np.diff(self._steps) @ (self.support - self.mean()) ** 2)
+        (values, mass), mean = self._masses(), self.mean()
+        return float(mass @ (values - mean) ** 2) if math.isfinite(mean) else math.inf
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -166,14 +207,42 @@ class Distribution:
         Within `error` of 0 or 1 the band sets no limit on one side. That limit is then infinite,
         or 0 below a species' count.
         """
-        share = _numbers("q", q)
+        share = numbers("q", q)
         share = np.where((share >= 0) & (share <= 1), share, np.nan)
         low, high = share - self.error, share + self.error
-        least = 0 if self.model is not None and self.species in self.model.species else -np.inf
+        counted = self.model is not None and self.species in self.model.species
+        least = 0 if counted or self.is_passage else -np.inf
         return (
             np.where(low <= 0, least, self.ppf(low))[()],
             np.where(high > 1, np.inf, self.ppf(high))[()],
         )
+
+    def test(self, counts: Any) -> FitResult:
+        """Test whether measured values could have come from this distribution.
+
+        It is the Kolmogorov-Smirnov test, made valid for a discrete distribution, with `error`
+        taken off the distance. So it errs toward a large `pvalue`.
+
+        Parameters
+        ----------
+        counts
+            One value for each cell or experiment: a list, an array or a pandas column. For a
+            first passage, any time beyond `time` means that it did not happen.
+        """
+        data = measured(counts, whole=self.model is not None and self.species in self.model.species)
+        if self.is_passage:
+            data = np.where(data > self.time, math.inf, data)
+        elif not np.isfinite(data).all():
+            raise ValueError("counts must be finite.")
+        x, times = np.unique(data, return_counts=True)
+        above = times.cumsum() / len(data)
+        gaps = above - self.cdf(x), above - times / len(data) - self._step_at(x, "left")
+        return judge(float(np.abs(gaps).max()), len(data), self.error)
+
+    @property
+    def is_passage(self) -> bool:
+        """Whether this is the distribution of a first passage time."""
+        return bool(self.settings.get("first_passage"))
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each value `x`: its `pmf`, `cdf`, and the band's `lower` and `upper`."""
@@ -196,13 +265,21 @@ class Distribution:
 
     def save(self, path: archive.FilePath) -> None:
         """Write the whole result to a file that `mlcdf.load` reads."""
-        fields = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        fields.update(model=self.model and self.model.to_dict(), levels=self._levels)
-        arrays = {"support": fields.pop("support"), "cdf": self._steps[1:]}
+        fields = self.fields() | {"model": self.model and self.model.to_dict()}
+        arrays = {name: fields.pop(name) for name in ("support", "cdf")}
         header = {name: archive.pack(value, arrays) for name, value in fields.items()}
-        archive.write(path, *FORMAT, header, arrays)
+        # The first format holds most results, and earlier releases can then read them.
+        version = FORMAT[1] if self.is_passage or np.isinf(self.support[-1]) else 1
+        archive.write(path, FORMAT[0], version, header, arrays)
+
+    def fields(self) -> dict[str, Any]:
+        """Return all that a file must keep."""
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return public | {"cdf": self._steps[1:], "levels": self._levels}
 
     def _title(self) -> str:
+        if self.is_passage:
+            return f"Time until {self.species}"
         of = "" if self.species is None else f" of {self.species}"
         return f"Distribution{of}" + ("" if self.time is None else f" at time {self.time:g}")
 
@@ -215,40 +292,27 @@ class Distribution:
 
     def __repr__(self) -> str:
         by = f" by {self.method}" if self.method else ""
-        moments = f"mean {self.mean():.5g}, std {self.std():.4g}"
-        return f"<{self._title()}{by}: {moments}, error {self._accuracy()}>"
+        return f"<{self._title()}{by}: {self._summary()}, error {self._accuracy()}>"
+
+    def _summary(self) -> str:
+        if self.error >= 1:
+            return "nothing is known"
+        if np.isinf(self.mean()) and self.time is not None:
+            return f"probability {self.cdf(min(self.time, 1e300)):.4g} by time {self.time:g}"
+        return f"mean {self.mean():.5g}, std {self.std():.4g}"
 
     def _repr_html_(self) -> str:
-        from matplotlib.figure import Figure
-
+        quantiles = ", ".join(f"{x:.10g}" for x in self.ppf([0.05, 0.5, 0.95]))
         rows = {
             "Model": self.model and self.model.name,
-            "Mean, std": f"{self.mean():.5g}, {self.std():.4g}",
-            "5%, 50%, 95%": ", ".join(f"{x:.10g}" for x in self.ppf([0.05, 0.5, 0.95])),
+            "Summary": self._summary(),
+            "5%, 50%, 95%": quantiles if self.error < 1 else None,
             "Error of the CDF": self._accuracy(),
             "Method": self.method,
             "Reason": self.reason,
             "Seed": self.seed,
         }
-        left = 'style="text-align:left"'
-        body = "".join(
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(str(value))}</td></tr>"
-            for name, value in rows.items()
-            if value not in (None, "")
-        )
-        # A Figure made without pyplot is not shown a second time when the cell ends.
-        figure, png = Figure(figsize=(4.6, 3), layout="constrained"), io.BytesIO()
-        self.plot(figure.subplots())
-        figure.savefig(png, format="png", dpi=130)
-        source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-        # The classes keep MathJax from typesetting a name that holds dollar signs.
-        return (
-            '<div class="tex2jax_ignore mathjax_ignore" '
-            'style="display:flex;flex-wrap:wrap;gap:1em;align-items:center">'
-            f'<table style="max-width:30em;margin:0"><tr><th colspan="2" {left}>'
-            f"{html.escape(self._title())}</th></tr>{body}</table>"
-            f'<img width="440" alt="The CDF" src="{source}"></div>'
-        )
+        return card(self._title(), rows, self.plot)
 
 
 def ks_distance(law: Any, other: Any) -> float:
@@ -270,8 +334,21 @@ def cdf_difference(law: Any, other: Any) -> tuple[np.ndarray, np.ndarray]:
             raise TypeError("One of the laws must be a Distribution, samples or an x/cdf table.")
         x, gap = cdf_difference(other, law)
         return x, -gap
+    if getattr(other, "continuous", False) and not getattr(law, "continuous", False):
+        x, gap = cdf_difference(other, law)
+        return x, -gap
     jumps, values = steps(law)
+    if getattr(law, "continuous", False):
+        x = np.union1d(jumps, (jumps[1:] + jumps[:-1]) / 2)
+        if not (_is_formula(other) or getattr(other, "continuous", False)):
+            places, heights = steps(other)
+            other = Distribution(places, heights / heights[-1])
+        if isinstance(other, Distribution):
+            x = np.unique(np.r_[x, other.support, other.support * (1 - 1e-12)])
+        x = x[x <= min(law.time, jumps[np.isfinite(jumps)][-1])]
+        return x, law.cdf(x) - other.cdf(x)
     if _is_formula(other):
+        jumps, values = jumps[np.isfinite(jumps)], values[np.isfinite(jumps)]
         x = np.union1d(jumps, jumps - 1e-12 * np.maximum(np.abs(jumps), 1e3))
         theirs = other.cdf(x)
     else:
@@ -292,9 +369,9 @@ def steps(law: Any) -> tuple[np.ndarray, np.ndarray]:
                 "To give samples, pass one column."
             )
         return _table(law["x"], law["cdf"])
-    samples = _numbers("A law that is no Distribution or table", law)
-    if samples.ndim != 1 or not samples.size or not np.isfinite(samples).all():
-        raise ValueError("Samples must be finite numbers in one dimension, and at least one.")
+    samples = numbers("A law that is no Distribution or table", law)
+    if samples.ndim != 1 or not samples.size or not (samples > -np.inf).all():
+        raise ValueError("Samples must be numbers in one dimension, and at least one.")
     x, counts = np.unique(samples, return_counts=True)
     return x, counts.cumsum() / samples.size
 
@@ -317,7 +394,8 @@ def _is_formula(law: Any) -> bool:
     return not isinstance(law, Distribution) and callable(getattr(law, "cdf", None))
 
 
-def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+def numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """Return an argument as an array, if it holds numbers."""
     array = np.asarray(values)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number or an array of numbers, not {values!r:.80}.")
@@ -326,14 +404,14 @@ def _numbers(name: str, values: ArrayLike) -> np.ndarray:
 
 def _table(support: ArrayLike, cdf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return checked copies of the two columns. Whole values of x come back as integers."""
-    x, values = _numbers("support", support).astype(float), _numbers("cdf", cdf).astype(float)
+    x, values = numbers("support", support).astype(float), numbers("cdf", cdf).astype(float)
     if x.ndim != 1 or not x.size or x.shape != values.shape:
         raise ValueError(
             "support and cdf must be one-dimensional, of one length, and not empty. "
             f"Their shapes are {x.shape} and {values.shape}."
         )
-    if not (np.isfinite(x).all() and np.isfinite(values).all()):
-        raise ValueError("support and cdf must be finite, with no NaN.")
+    if not (np.isfinite(x[:-1]).all() and x[-1] > -np.inf and np.isfinite(values).all()):
+        raise ValueError("support and cdf must be finite, with no NaN. Only the last x may be inf.")
     if (np.diff(x) <= 0).any():
         raise ValueError("support must be in increasing order, with no value twice.")
     whole = (x == x.round()).all() and np.abs(x).max() <= 2**53

@@ -1,12 +1,16 @@
 """Reading a saved result back, with its model."""
 
+from typing import Any
+
 from mlcdf import archive
 from mlcdf.distribution import FORMAT, Distribution
+from mlcdf.distributions import Distributions
+from mlcdf.interpolated import Interpolated
 from mlcdf.network.model import Model
 
 
-def load(path: archive.FilePath) -> Distribution:
-    """Return the result that `Distribution.save` wrote. Nothing in the file is run as code.
+def load(path: archive.FilePath) -> Any:
+    """Return the `Distribution` or `Distributions` in a file. Nothing in the file is run as code.
 
     Raises
     ------
@@ -16,11 +20,19 @@ def load(path: archive.FilePath) -> Distribution:
     header, arrays = archive.read(path, *FORMAT)
     try:
         fields = {name: archive.unpack(data, arrays) for name, data in header.items()}
-        versions, model = fields.pop("versions"), fields.pop("model")
-        law = Distribution(
-            arrays["support"], arrays["cdf"], model=model and Model.from_dict(model), **fields
+        described = fields.pop("model")
+        model = described and Model.from_dict(described)
+        if "laws" in fields:
+            return Distributions(_restored(each | {"model": model}) for each in fields["laws"])
+        return _restored(
+            fields | {"model": model, "support": arrays["support"], "cdf": arrays["cdf"]}
         )
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
         raise archive.damaged(path, error) from error
+
+
+def _restored(fields: dict[str, Any]) -> Distribution:
+    versions = fields.pop("versions")
+    law = (Interpolated if fields.pop("continuous", False) else Distribution)(**fields)
     law.versions = versions
     return law

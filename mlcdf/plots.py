@@ -8,7 +8,8 @@ changes Matplotlib's settings: for the whole look of the project's figures, call
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +22,19 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-__all__ = ["COLOURS", "STYLE", "cdf", "compare", "error", "levels", "pair", "paths", "pmf"]
+__all__ = [
+    "COLOURS",
+    "STYLE",
+    "bands",
+    "cdf",
+    "compare",
+    "error",
+    "levels",
+    "pair",
+    "paths",
+    "pmf",
+    "stack",
+]
 
 #: Okabe and Ito's palette, whose colours stay distinct under colour blindness, less its yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -42,6 +55,9 @@ STYLE: dict[str, Any] = {
 #: The mass at each end of a law that the x axis may leave out.
 _TAIL = 1e-4
 
+#: The bins of a PMF in a stack, and its height over the distance to the next.
+_BINS, _OVERLAP = 120, 1.6
+
 
 def cdf(
     law: Any, ax: Axes | None = None, *, band: bool = True, label: str | None = None, **style: Any
@@ -59,16 +75,20 @@ def cdf(
     **style
         Passed to Matplotlib's ``plot``.
     """
-    support, everywhere = steps(law)
-    x, values = _in_view(support, everywhere)
     ax = _axes(ax, _quantity(law), "Cumulative probability")
+    if _unknown(law, ax):
+        return ax
+    support, everywhere = _finite_steps(law)
+    x, values = _in_view(support, everywhere)
+    if getattr(law, "continuous", False):
+        style = {"drawstyle": "default"} | style
     banded = band and isinstance(law, Distribution) and law.error > 0
     colour = _line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
     # The limits of the axes follow the bulk of the law, but the line goes on for a wider view.
-    reach = x[-1] - x[0]
+    reach, censored = x[-1] - x[0], everywhere[-1] < 1 - 1e-9  # nothing is known of later times
     ax.lines[-1].set_data(
-        np.r_[support[0] - reach, support, support[-1] + reach],
-        np.r_[0, everywhere, everywhere[-1]],
+        np.r_[support[0] - reach, support[0], support, support[-1] + (0 if censored else reach)],
+        np.r_[0, 0, everywhere, everywhere[-1]],
     )
     if banded:
         name = f"Band, ±{law.error:.2g}" if label is None else None
@@ -93,7 +113,15 @@ def pmf(
         Average over bins of this width, and show the probability per unit of x. By default each
         value shows alone, unless more than 200 would: a sampled PMF is then mostly noise.
     """
-    support, values = steps(law)
+    if isinstance(law, Distribution) and law.error >= 1:
+        ax = _axes(ax, _quantity(law), "Probability")
+        _unknown(law, ax)
+        return ax
+    support, values = _finite_steps(law)
+    if getattr(law, "continuous", False):
+        first, last = _in_view(support, values)[0][[1, -2]]
+        support = np.linspace(first, last, 10_001)
+        values = law.cdf(support)
     x, below = _in_view(support, values)
     whole = support.dtype.kind == "i" or bool((support == support.round()).all())
     mass, span = np.diff(below)[:-1], x[-2] - x[1]
@@ -192,7 +220,7 @@ def levels(result: Any, ax: Sequence[Axes] | None = None, *, label: str | None =
 
 def paths(
     frame: pd.DataFrame,
-    species: str,
+    species: str | Sequence[str],
     ax: Axes | None = None,
     *,
     show: int = 5,
@@ -204,24 +232,103 @@ def paths(
     ----------
     frame
         What `mlcdf.simulate` returned, with several output times.
+    species
+        One of its columns, or a list of them.
     show
         How many paths to draw one by one.
     fan
         The shares of the paths that the central bands hold.
     """
-    times, counts = _by_time(frame, species)
-    shares = sorted((checks.fraction("Each share of fan", share) for share in fan), reverse=True)
-    shown = counts[:, : checks.whole("show", show, 0)]
-    ax = _axes(ax, "Time", species)
-    if counts.shape[1] > 1:
-        colour = _line(ax, times, np.median(counts, axis=1), "Median", {"lw": 2, "zorder": 3})
-        for i, share in enumerate(shares, 1):
-            low, high = np.quantile(counts, [0.5 - share / 2, 0.5 + share / 2], axis=1)
-            name, alpha = f"Central {100 * share:g}%", 0.35 * i / len(shares)
-            ax.fill_between(times, low, high, color=colour, alpha=alpha, lw=0, label=name)
-    for i, path in enumerate(shown.T):
-        ax.plot(times, path, color="0.25", lw=0.6, label=None if i else "Paths")
+    names = [species] if isinstance(species, str) else list(species)
+    tables = {name: _by_time(frame, name) for name in map(str, names)}
+    show, ax = checks.whole("show", show, 0), _axes(ax, "Time", ", ".join(tables))
+    for name, (times, counts) in tables.items():
+        label, colour = None if len(tables) == 1 else name, "0.25"
+        if counts.shape[1] > 1:
+            shade = _fan(ax, times, partial(np.quantile, counts, axis=1), fan, label)
+            colour = shade if label else colour
+        elif label:
+            colour = _line(ax, times, counts[:, 0], label, {"lw": 0.6})
+        for i, path in enumerate(counts[:, :show].T):
+            ax.plot(times, path, color=colour, lw=0.6, label=None if i or label else "Paths")
     return _legend(ax)
+
+
+def bands(
+    laws: Any,
+    species: str | Sequence[str] | None = None,
+    ax: Axes | None = None,
+    *,
+    fan: Sequence[float] = (0.5, 0.9),
+) -> Axes:
+    """Draw the median and central bands of some outputs over time.
+
+    Parameters
+    ----------
+    laws
+        What `mlcdf.estimate` returned for a list of times.
+    species
+        The outputs to draw. By default, all.
+    fan
+        The shares of the distribution that the bands hold.
+    """
+    names = [species] if isinstance(species, str) else list(species or laws.outputs)
+    times = np.array([time for time in laws.times if math.isfinite(time)])
+    ax = _axes(ax, "Time", ", ".join(names))
+
+    def quantiles(name: str, share: float) -> np.ndarray:
+        return np.array([laws[name, time].ppf(share) for time in times])
+
+    if not _unknown(laws, ax):
+        for name in names:
+            _fan(ax, times, partial(quantiles, name), fan, None if len(names) == 1 else name)
+    return _legend(ax)
+
+
+def stack(laws: Any, species: str | None = None, ax: Axes | None = None) -> Axes:
+    """Draw an output's PMF at each time, one above another and each scaled to one height.
+
+    Parameters
+    ----------
+    laws
+        What `mlcdf.estimate` returned for a list of times.
+    species
+        The output to draw. By default, the first.
+    """
+    name = laws.outputs[0] if species is None else species
+    each, ax = [laws[name, time] for time in laws.times], _axes(ax, name, "Time")
+    if _unknown(laws, ax):
+        return ax
+    ends = np.array([law.ppf([10 * _TAIL, 1 - 10 * _TAIL]) for law in each])
+    low, span = ends.min(), np.ptp(ends)
+    width = span / _BINS or 1.0
+    if all(law.support.dtype.kind == "i" for law in each):
+        width, low = math.ceil(width), low - 0.5
+    edges = low - 1e-9 * width + width * np.arange(span // width + 2)
+    for i, law in enumerate(each):
+        mass = np.diff(law.cdf(edges))
+        style: dict[str, Any] = {"fc": (COLOURS[0], 0.6), "ec": "0.2", "lw": 0.6, "zorder": 2 - i / len(each)}
+        ax.stairs(i + _OVERLAP * mass / mass.max(), edges, baseline=i, fill=True, **style)
+    shown = range(0, len(each), math.ceil(len(each) / 12))
+    ax.set_yticks(shown, [f"{laws.times[i]:.4g}" for i in shown])
+    return ax
+
+
+def _fan(
+    ax: Axes,
+    times: np.ndarray,
+    quantile: Callable[[float], np.ndarray],
+    fan: Sequence[float],
+    label: str | None,
+) -> Any:
+    """Draw a median in central bands, and return their colour. With no label, name each part."""
+    shares = sorted((checks.fraction("Each share of fan", share) for share in fan), reverse=True)
+    colour = _line(ax, times, quantile(0.5), label or "Median", {"lw": 2, "zorder": 3})
+    for i, share in enumerate(shares, 1):
+        low, high = quantile(0.5 - share / 2), quantile(0.5 + share / 2)
+        name, alpha = None if label else f"Central {100 * share:g}%", 0.35 * i / len(shares)
+        ax.fill_between(times, low, high, color=colour, alpha=alpha, lw=0, label=name)
+    return colour
 
 
 def pair(frame: pd.DataFrame, species: str, ax: Axes | None = None, *, path: int = 0) -> Axes:
@@ -243,7 +350,7 @@ def _by_time(frame: pd.DataFrame, species: str) -> tuple[np.ndarray, np.ndarray]
     """Return the times, and the counts with a row a time and a column a path."""
     if list(getattr(getattr(frame, "index", None), "names", ())) != ["path", "time"]:
         raise ValueError("frame must be indexed by (path, time), as simulate gives.")
-    if species not in frame.columns:
+    if not isinstance(species, str) or species not in frame.columns:
         raise unknown_name("species", species, map(str, frame.columns))
     table = frame[species].unstack("path")
     if len(table) < 2:
@@ -251,9 +358,31 @@ def _by_time(frame: pd.DataFrame, species: str) -> tuple[np.ndarray, np.ndarray]
     return table.index.to_numpy(), table.to_numpy()
 
 
+def _unknown(result: Any, ax: Axes) -> bool:
+    """Say whether nothing is known of a result, and if so write that on the axes."""
+    if not (hasattr(result, "converged") and result.error >= 1):
+        return False
+    ax.text(0.5, 0.5, "Nothing is known: time ran out", ha="center", transform=ax.transAxes)
+    return True
+
+
+def _finite_steps(law: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the steps of a CDF. One with mass at infinity ends below 1, at its last time."""
+    x, values = steps(law)
+    if np.isfinite(x[-1]):
+        return x, values
+    x, values = x[:-1], values[:-1]
+    if not x.size:
+        x, values = np.zeros(1), np.zeros(1)
+    end = getattr(law, "time", None)
+    if end is not None and x[-1] < end < math.inf:
+        return np.r_[x, end], np.r_[values, values[-1]]
+    return x, values
+
+
 def _in_view(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the steps of a CDF without its far tails, and a flat piece at each end."""
-    first, last = np.searchsorted(np.maximum.accumulate(values), [_TAIL, 1 - _TAIL])
+    first, last = np.searchsorted(np.maximum.accumulate(values), [_TAIL * values[-1], 1 - _TAIL])
     inside = np.arange(min(first, len(x) - 1), min(last + 1, len(x)))
     before = values[inside[0] - 1] if inside[0] else 0
     x, values = x[inside], values[inside]
@@ -264,6 +393,8 @@ def _in_view(x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 def _quantity(law: Any) -> str | None:
     if not isinstance(law, Distribution) or law.species is None:
         return None
+    if law.is_passage:
+        return f"Time until {law.species}"
     return law.species if law.time is None else f"{law.species} at time {law.time:g}"
 
 

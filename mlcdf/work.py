@@ -15,6 +15,10 @@ WHOLE_POWER = 0.1
 QUICK_NODES = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
 QUICK_NODES |= {"nearsin": 0.6, "nearcos": 0.6}
 
+# Compiling a kernel's part that depends on the model.
+COMPILE_NODE = 1.5e6
+COMPILE_EVENT = 5e7
+
 # The direct method in lanes.
 DIRECT_PATH = 50  # seeding and recording
 DIRECT_ROW = 2  # setting one row of the state at the start
@@ -67,6 +71,11 @@ FACTORING_UPDATE = 0.06  # for each entry, times the states in a cross-section
 SOLVE = 3e4
 SOLVE_STATE = 20
 SOLVE_ENTRY = 2
+REAL_FACTORING = 0.4  # times as much, without complex numbers
+
+# The master equation: elimination on a band, for each pivot.
+PIVOT = 1.5e4
+PIVOT_ENTRY = 2
 
 
 def in_words(work: float) -> str:

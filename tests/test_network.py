@@ -142,9 +142,10 @@ def test_alarms_ring_at_every_change(law, expected):
 
 
 @pytest.mark.parametrize("law", ["20*time", "exp(-time)", "sin(time) > 0", "time * time > 4", "r"])
-def test_a_rate_that_varies_smoothly_is_refused(law):
-    with pytest.raises(ModelError, match=r"'make'.*time"):
-        Model([Reaction("-> X", propensity=law, name="make")], rules={"r": "1 + time"})
+def test_a_rate_that_changes_between_alarms_is_smooth(law):
+    model = Model([Reaction("-> X", propensity=law)], rules={"r": "1 + time"})
+    assert clock.is_smooth(model.propensities[0])
+    assert not clock.is_smooth(parse("floor(time()) + (time() > 2)"))
 
 
 def test_nested_kinks_in_time_are_refused_before_they_explode():

@@ -23,7 +23,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: A module imports from its own layer and those after it.
 LAYERS = ["__init__", "plots", "loading", "models", "paper", "routes", "multilevel", "sampling"]
-LAYERS += ["master", "simulators", "lanes", "network", "distribution", "archive", "work"]
+LAYERS += ["master", "simulators", "lanes", "network", "distributions", "interpolated"]
+LAYERS += ["distribution", "goodness", "card", "archive", "machine", "work"]
 LAYERS += ["checks", "errors"]
 
 #: Later layers of which a layer must know nothing all the same.
@@ -52,7 +53,8 @@ def imports():
 
 def test_imports_run_one_way():
     graph = imports()
-    graph["mlcdf.distribution"].remove("mlcdf.plots")  # only when a result is asked to plot
+    for result in ("mlcdf.distribution", "mlcdf.distributions"):
+        graph[result].remove("mlcdf.plots")  # only when it is asked to plot
     for module, others in graph.items():
         for other in others:
             mine, theirs = (name.split(".")[1] for name in (module, other))

@@ -74,11 +74,11 @@ def test_output_times_do_not_change_a_path():
 
 
 def test_a_stiff_network_with_a_seasonal_input():
-    reactions = [Reaction("-> A", propensity="1e9 * (1 + sin(time))"), Reaction("A -> B", rate=1e5)]
+    reactions = [Reaction("-> A", propensity="1e9 * (2 + sin(time))"), Reaction("A -> B", rate=1e5)]
     law = mlcdf.estimate(Model(reactions), "B", 10, 0.02, 0.9999, rng=1)
-    waiting = 1e4 * (1 + math.sin(10 - 1e-5))
+    waiting = 1e4 * (2 + math.sin(10 - 1e-5))
     assert law.details["implicit"]
-    assert mlcdf.ks_distance(law, stats.poisson(1e9 * (11 - math.cos(10)) - waiting)) <= 0.02
+    assert mlcdf.ks_distance(law, stats.poisson(1e9 * (21 - math.cos(10)) - waiting)) <= 0.02
 
 
 @either_tau

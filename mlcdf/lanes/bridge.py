@@ -7,6 +7,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import templates
 from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
 
@@ -121,6 +122,7 @@ def _expose(key: Any, function: Callable[..., Any], patterns: list[tuple[Any, ..
         lower_builtin(key, *pattern)(lower)
 
 
+@global_compiler_lock
 def machine_code(kernel: marks.Compiled, record: type[Record], structure: Any) -> tuple[str, bytes]:
     """Compile a kernel for a structure. Return its symbol and its object code."""
     while marks.unannounced:

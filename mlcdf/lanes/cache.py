@@ -27,17 +27,16 @@ from mlcdf.lanes.record import Record
 #: A function from a packed record to a status. It runs without the GIL.
 Kernel = Callable[[np.ndarray], int]
 
-_lock = threading.Lock()
+#: The most bytes of entries. Past that, those that have gone unused for longest are removed.
+MAX_BYTES = 100e6
+
 _loaded: dict[tuple[str, Any], Kernel] = {}
 
-
-def _new_lock() -> None:
-    global _lock
-    _lock = threading.Lock()
-
+#: A lock for each kernel, so that a thread waits only for one that it needs itself.
+_locks: dict[tuple[str, Any], threading.Lock] = {}
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_lock)
+    os.register_at_fork(after_in_child=_locks.clear)
 
 
 def get(
@@ -47,7 +46,7 @@ def get(
 
     `sources` are the files, beyond this package, whose code the kernel holds.
     """
-    with _lock:
+    with _locks.setdefault((kernel.name, structure), threading.Lock()):
         if (kernel.name, structure) not in _loaded:
             facts = f"{_build(sources)}{kernel.name}{structure.digest()}"
             key = hashlib.sha256(facts.encode()).hexdigest()
@@ -113,6 +112,8 @@ def _read(path: Path) -> bytes | None:
         data = path.read_bytes()
     except OSError:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
     return data[32:] if data[:32] == _checksum(path, data[32:]) else None
 
 
@@ -122,6 +123,19 @@ def _write(path: Path, entry: bytes) -> None:
         draft.touch(mode=0o600)
         draft.write_bytes(_checksum(path, entry) + entry)
         draft.replace(path)
+        _prune(path)
+
+
+def _prune(newest: Path) -> None:
+    entries = []
+    for path in newest.parent.glob("*.bin"):
+        with contextlib.suppress(OSError):  # another process may be pruning too
+            entries.append((path == newest, path.stat().st_mtime, path.stat().st_size, path))
+    held = 0
+    for is_newest, _, size, path in sorted(entries, reverse=True):
+        held += size
+        if held > MAX_BYTES and not is_newest:
+            path.unlink(missing_ok=True)
 
 
 def _compile(kernel: Compiled, record: type[Record], structure: Any) -> bytes:

@@ -8,21 +8,30 @@ faces that leak.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlcdf import work
+from mlcdf.distribution import ks_distance
 from mlcdf.errors import SimulationError
 from mlcdf.master import solvers
 from mlcdf.master.states import Lattice
-from mlcdf.simulators.program import Program
+from mlcdf.network.expression import Expr
+from mlcdf.simulators.program import Program, tidy
 from mlcdf.simulators.scout import Scout
 
 #: The most states, and the most counted work (about a minute).
 MAX_STATES, MAX_WORK = 1_000_000, 6e10
+
+#: The most species times reactions.
+_MOST_MOVES = 4_000_000
+
+#: The most memory of one array.
+_MOST_BYTES = 1e9
 
 #: The numbers that may be held for each of `MAX_STATES`. A network with more gets fewer states.
 _NUMBERS_PER_STATE = 30
@@ -49,36 +58,51 @@ _FIRST_STEPS = 16
 _FIRST_TWO_ATTEMPTS = 2.5  # times the first, which proves nothing alone
 _IMPLICIT_GAIN = 3  # so a try must be this many times cheaper than uniformisation,
 _CHEAP_PROOF = 3e7  # whose proved bound is always worth this much
-_MAX_FACTORING = 1.5e9  # a factorisation cannot be interrupted
 _SOLVER_SHARE = 0.1  # of `tol`, for the solver's own error
-_ROUNDING = 1e-15  # the mass that one product can misplace
 
 
 class TooLargeError(SimulationError):
     """The projection needs more states or more work than it may have."""
 
 
+class Law(NamedTuple):
+    """The CDF of one output at one time, its error, and whether that is proved."""
+
+    support: np.ndarray
+    cdf: np.ndarray
+    error: float
+    proved: bool = True
+
+
 @dataclass(frozen=True)
 class Solution:
-    """The output's value and the probability of each state, and the mass that is in doubt."""
+    """A law for each time and, within that, for each output."""
 
-    values: np.ndarray
-    probabilities: np.ndarray
-    error: float
-    proved: bool
+    laws: list[Law]
+    states: int
 
 
 class Projection:
-    """The master equation of one output. `solve` may be called again with a larger budget.
+    """The master equation up to some times. `solve` may be called again with a larger budget.
 
     `go_on` is told the work that is done and all that is planned, and says if time is left.
     """
 
     def __init__(
-        self, program: Program, time: float, scout: Scout, go_on: Callable[[float, float], bool]
+        self,
+        program: Program,
+        times: np.ndarray,
+        scout: Scout,
+        go_on: Callable[[float, float], bool],
     ) -> None:
         program.require_plain("Finite state projection")
-        self.lattice, self.time, self._go_on = Lattice(program), time, go_on
+        self.times, self.time, self._go_on = times, float(times[-1]), go_on
+        if len(program.laws) * len(program.names) > _MOST_MOVES:
+            raise TooLargeError(
+                f"With {len(program.names):,} species and {len(program.laws):,} reactions, the "
+                "network is too large for finite state projection. Use method='auto'."
+            )
+        self.lattice = Lattice(program)
         self.best: Solution | None = None
         low, high = (edge[self.lattice.rows].astype(np.int64) for edge in (scout.low, scout.high))
         self._seen, self._events = high - low + 1, scout.events
@@ -86,7 +110,19 @@ class Projection:
         margin = self._seen // _MARGIN_DIVISOR + _MARGIN_FIRINGS * firing
         self.low, self.high = np.maximum(low - margin, 0), high + margin
         self._states: np.ndarray | None = None
-        self.spent = self._planned = self._searching = self._budget = 0.0
+        self._places: dict[Expr, tuple[np.ndarray, np.ndarray]] = {}
+        self.tol = self.spent = self._planned = self._searching = self._budget = 0.0
+
+    @property
+    def states(self) -> np.ndarray:
+        """The states in the box, which are found when they are first needed."""
+        if self._states is None:
+            self._states = self.lattice.reach(self.low, self.high, self._found)
+        return self._states
+
+    def solved(self, tol: float) -> bool:
+        """Say whether the last solution is within `tol`."""
+        return self.best is not None and all(law.error <= tol for law in self.best.laws)
 
     def solve(self, tol: float, budget: float = MAX_WORK) -> Solution:
         """Grow the box until the error is within `tol`.
@@ -94,43 +130,44 @@ class Projection:
         Raises `TooLargeError` before any step that would pass the budget of counted work, or
         once time has run out. `best` is then the last solution, if there was one.
         """
-        self._budget, self._searching = min(budget, MAX_WORK), 0.0
-        self._found(0, self._volume())
+        self._begin(tol, budget)
         while True:
-            if self._states is None:
-                self._states = self.lattice.reach(self.low, self.high, self._found)
-            states = self._states
-            p, leaks, doubt, proved = self._evolve(states, tol)
-            if p is not None:
-                (output,) = self.lattice.program.outputs.values()
-                values = np.broadcast_to(
-                    output.evaluate(self.lattice.values(states), self.time), len(p)
-                )
-                self.best = Solution(values, p, min(abs(1 - p.sum()) + doubt, 1.0), proved)
-                if self.best.error <= tol:
+            laws, leaks = self._evolve()
+            if laws is not None:
+                self.best = Solution(laws, len(self.states))
+                if self.solved(tol):
                     return self.best
             if leaks.sum() < _SOLVER_SHARE * tol:
-                raise TooLargeError(f"Rounding keeps the projection from reaching tol = {tol:g}.")
+                raise TooLargeError(
+                    f"Rounding keeps the projection from reaching tol = {tol:g}. Give a larger one."
+                )
             lower, upper = (leaks > _LEAKY_FACE * leaks.sum() / len(self.low)).reshape(2, -1)
             growth = (self.high - self.low) // (1 if leaks.sum() > _HEAVY_LOSS else 2) + 1
-            self.low = np.maximum(self.low - growth * lower, 0)
-            self.high, self._states = self.high + growth * upper, None
+            self._grow(growth * lower, growth * upper)
+
+    def _begin(self, tol: float, budget: float) -> None:
+        self.tol, self._budget, self._searching = tol, min(budget, MAX_WORK), 0.0
+        self._found(0, self._volume())
+
+    def _grow(self, down: np.ndarray, up: np.ndarray) -> None:
+        self.low, self.high = np.maximum(self.low - down, 0), self.high + up
+        self._states, self._places = None, {}
 
     def _volume(self) -> int:
         """Guess low at the number of states, from the free species that were seen to vary."""
         from scipy.linalg import lu
 
         free: list[int] = []
-        for i in np.argsort(self._seen):
-            moves = self.lattice.moves[:, [*free, i]]
-            if self._seen[i] > _VARIED and np.linalg.matrix_rank(moves) > len(free):
+        order = np.argsort(self._seen)
+        for i in order[self._seen[order] > _VARIED]:
+            if np.linalg.matrix_rank(self.lattice.moves[:, [*free, i]]) > len(free):
                 free.append(i)
             if len(free) == _MOST_FREE:
                 break
         if not free:
             return 1
         # A state takes up no more room than the cell that some independent moves span.
-        cell = abs(lu(self.lattice.moves[:, free])[2].diagonal().prod())
+        cell = abs(lu(self.lattice.moves[:, free], p_indices=True)[2].diagonal().prod())
         return int(self._seen[free].prod(dtype=float) / cell / math.factorial(len(free)))
 
     def _found(self, done: float, states: int) -> None:
@@ -151,10 +188,14 @@ class Projection:
         if self._searching > _SEARCH_SHARE * self._budget + _SEARCH_GRACE:
             self._give_up()
 
-    def _spend(self, done: float, ahead: float = 0.0) -> None:
+    def _spend(self, done: float, ahead: float = 0.0, memory: float = 0.0) -> None:
         """Count work that is done, and check that the work ahead is worth starting."""
         self.spent += done
-        if ahead > self._budget or self.spent + ahead > _OVERRUN * self._budget:
+        if (
+            ahead > self._budget
+            or memory > _MOST_BYTES
+            or self.spent + ahead > _OVERRUN * self._budget
+        ):
             self._give_up()
         self._planned = max(self._planned, self.spent + ahead)
         if not self._go_on(self.spent, self._planned):
@@ -166,35 +207,100 @@ class Projection:
             f"limit of {work.in_seconds(self._budget)} of work. Use method='auto'."
         )
 
-    def _evolve(self, states: np.ndarray, tol: float) -> tuple[Any, np.ndarray, float, bool]:
-        """Return the probabilities (None if too much is lost), the mass lost through each face,
-        the further error of the solver, and whether that is proved."""
-        n = len(states)
-        self._spend(0, ahead=work.GENERATOR_ENTRY * n * len(self.lattice.laws))
-        matrix, faces = self.lattice.generator(states, self.low, self.high)
+    def _generator(self) -> tuple[Any, Any]:
+        self._spend(0, ahead=work.GENERATOR_ENTRY * len(self.states) * len(self.lattice.laws))
+        matrix, faces = self.lattice.generator(self.states, self.low, self.high)
         self._spend(work.GENERATOR_ENTRY * matrix.nnz + work.GENERATOR)
-        rate = max(-matrix.diagonal().min(), 1 / self.time)
-        product = solvers.product_work(matrix)
-        explicit = product * solvers.products_needed(rate * self.time)
-        factoring, solving = solvers.elimination_work(states)
-        steps, previous, spent = _FIRST_STEPS, None, 0.0
-        while factoring < _MAX_FACTORING:
-            attempt = 2 * (factoring + steps * solving)  # for two poles
-            ahead = attempt * (_FIRST_TWO_ATTEMPTS if previous is None else 1)
-            if explicit < max(_IMPLICIT_GAIN * (spent + ahead), _CHEAP_PROOF):
+        return matrix, faces
+
+    def _evolve(self) -> tuple[list[Law] | None, np.ndarray]:
+        """Return the laws (None if too much is lost), and the mass lost through each face."""
+        matrix, faces = self._generator()
+        rate = max(-matrix.diagonal().min(), 1 / (self.time or 1))
+        product, spans = solvers.product_work(matrix), np.diff(self.times, prepend=0)
+        explicit = product * sum(solvers.products_needed(rate * span) for span in spans)
+        factoring, solving = solvers.elimination_work(self.states)
+        steps, before, spent = _FIRST_STEPS, None, 0.0
+        while factoring < solvers.MAX_FACTORING and explicit >= _CHEAP_PROOF:
+            plan = self._plan(steps, rate)
+            lengths = len({f"{h:.12g}" for h, count in plan if count})
+            attempt = 2 * (lengths * factoring + sum(count for _, count in plan) * solving)
+            ahead = attempt * (_FIRST_TWO_ATTEMPTS if before is None else 1)
+            if explicit < _IMPLICIT_GAIN * (spent + ahead):
                 break
             self._spend(0, ahead)
-            p, leaks = solvers.rational(
-                matrix, faces, self.time, steps, lambda: self._spend(2 * solving)
-            )
-            self._spend(2 * factoring)
-            if previous is not None:
-                doubt = np.abs(p - previous).sum()
-                if doubt < _SOLVER_SHARE * max(tol, leaks.sum()):
-                    return np.maximum(p, 0), leaks, doubt, False
-            steps, previous, spent = 2 * steps, p, spent + attempt
+            tick = partial(self._spend, 2 * solving)  # for two poles
+            laws, leaks = self._stepped(plan, solvers.rational(matrix, faces, plan, tick))
+            self._spend(2 * lengths * factoring)
+            doubt = self._doubt(laws, before) if before else math.inf
+            if doubt < _SOLVER_SHARE * max(self.tol, leaks.sum()):
+                return _with_error(laws, doubt, proved=False), leaks
+            steps, before, spent = 2 * steps, laws, spent + attempt
         self._spend(0, explicit)
-        mass, leaks = solvers.uniformised(
-            matrix, faces, rate, self.time, tol, lambda k: self._spend(k * product)
-        )
-        return mass, leaks, _ROUNDING * (rate * self.time + 10), True
+        chain = solvers.jump_chain(matrix, faces, rate)
+        found, leaks, rounding = self._uniformised(chain, rate, lambda k: self._spend(k * product))
+        return found and _with_error(found, rounding, proved=True), leaks
+
+    def _plan(self, steps: int, rate: float) -> list[tuple[float, int]]:
+        """Return the implicit steps up to each time. Each is short against that time itself."""
+        plan = []
+        for span, time in zip(np.diff(self.times, prepend=0), self.times, strict=True):
+            first = 2 ** math.ceil(math.log2(max(_FIRST_STEPS * span / time, 1))) if span else 0
+            count = first * steps // _FIRST_STEPS
+            plan.append((span / max(count, 1), count))
+        return plan
+
+    def _stepped(
+        self, plan: list[tuple[float, int]], steps: Iterator[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[list[Law], np.ndarray]:
+        """Return the laws and the leaks that some implicit steps lead to."""
+        laws: list[Law] = []
+        p, leaks = np.r_[1.0, np.zeros(len(self.states) - 1)], np.zeros(2 * len(self.low))
+        for (_, count), time in zip(plan, self.times, strict=True):
+            for _ in range(count):
+                p, leaks = next(steps)
+            laws += self._laws(np.maximum(p, 0), time)
+        return laws, leaks
+
+    def _doubt(self, laws: list[Law], before: list[Law]) -> float:
+        """Return the error of some laws, given those from steps twice as long."""
+        tables = ([{"x": law.support, "cdf": law.cdf} for law in each] for each in (laws, before))
+        return 2 * max(map(ks_distance, *tables))
+
+    def _uniformised(
+        self, chain: Any, rate: float, tick: Callable[[int], None]
+    ) -> tuple[list[Law] | None, np.ndarray, float]:
+        """Return the laws and the leaks by uniformisation, and the error from rounding."""
+        n, p = len(self.states), np.r_[1.0, np.zeros(chain.shape[0] - 1)]
+        laws: list[Law] = []
+        for span, time in zip(np.diff(self.times, prepend=0), self.times, strict=True):
+            p, reached = solvers.uniformised(chain, p, rate * span, n, self.tol, tick)
+            if not reached or not p[:n].any():
+                return None, p[n:], 0.0
+            laws += self._laws(p[:n], time)
+        return laws, p[n:], solvers.ROUNDING * (rate * self.time + 10 * len(self.times))
+
+    def _laws(self, p: np.ndarray, time: float) -> list[Law]:
+        """Return each output's law, whose error is the mass that is missing."""
+        laws = []
+        for name, tree in self.lattice.program.outputs.items():
+            if tree.timed or tree not in self._places:
+                values = tree.evaluate(self.lattice.values(self.states), time)
+                values = np.broadcast_to(tidy(values), len(p))
+                self._places[tree] = np.unique(values, return_inverse=True)
+            support, places = self._places[tree]
+            mass = np.bincount(places, p, len(support))
+            if not np.isfinite(support[mass > 0]).all():
+                raise SimulationError(f"The output {name!r} can be NaN or infinite: it has no law.")
+            cdf, lost = mass[mass > 0].cumsum(), min(abs(1 - p.sum()), 1.0)
+            laws.append(Law(support[mass > 0], cdf / cdf[-1], lost) if cdf.size else _UNKNOWN)
+        return laws
+
+
+_UNKNOWN = Law(np.zeros(1), np.ones(1), 1.0)
+
+
+def _with_error(laws: list[Law], more: float, proved: bool) -> list[Law]:
+    return [
+        law._replace(error=min(law.error + more, 1), proved=proved and law.proved) for law in laws
+    ]

@@ -1,10 +1,8 @@
-"""Two ways to carry probabilities through time, given the generator A and its leaks L.
+"""Two ways to carry probabilities through time, given the generator A and its leaks L."""
 
-Both start in the first state, and return the probabilities and the mass lost through each leak.
-"""
-
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,12 @@ from mlcdf import work
 #: The Poisson mixture is cut this many standard deviations from its mean, and so many terms more
 #: on the right. What lies beyond is below rounding.
 _DEVIATIONS, _EXTRA_TERMS = 8, 25
+
+#: The mass that one product can misplace.
+ROUNDING = 1e-15
+
+#: The most counted work of one factorisation, which cannot be interrupted.
+MAX_FACTORING = 1.5e9
 
 #: Products between two looks at the time and at the lost mass.
 _STRIDE = 32
@@ -46,56 +50,87 @@ def elimination_work(states: np.ndarray) -> tuple[float, float]:
     return factoring, work.SOLVE + work.SOLVE_STATE * n + work.SOLVE_ENTRY * entries
 
 
-def uniformised(
-    matrix: Any, faces: Any, rate: float, time: float, tol: float, tick: Callable[[int], None]
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """Sum the Poisson mixture of a discrete chain's steps. No term is negative, so what is left
-    out shows as lost mass. Stop early if far too much is lost."""
+def factorised(matrix: Any) -> Any:
+    """Return sparse LU factors. The diagonal dominates, so the pivots stay on it."""
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def jump_chain(matrix: Any, faces: Any, rate: float) -> Any:
+    """Return the discrete chain that jumps at `rate`. Its last states collect the leaks."""
     from scipy import sparse
 
-    n, mean = matrix.shape[0], rate * time
     chain = sparse.vstack([matrix, faces], format="csr") / rate
     chain.resize((chain.shape[0], chain.shape[0]))
-    chain += sparse.eye_array(chain.shape[0], format="csr")
+    return chain + sparse.eye_array(chain.shape[0], format="csr")
+
+
+def poisson_weights(mean: float) -> tuple[int, np.ndarray]:
+    """Return the least count that has weight, and the weights from there on."""
+    if mean == 0:
+        return 0, np.ones(1)
     first = max(int(mean - _DEVIATIONS * math.sqrt(mean)), 0)
     counts = np.arange(first + 1, int(products_needed(mean)) + _EXTRA_TERMS)
     weights = np.exp(np.r_[0, np.log(mean / counts).cumsum()])
-    weights /= weights.sum()
-    p, total = np.zeros((2, chain.shape[0]))
-    p[0] = 1
-    for k in range(first + len(weights)):
-        if k >= first:
-            total += weights[k - first] * p
-        if (k + 1) % _STRIDE == 0:
+    return first, weights / weights.sum()
+
+
+def powers(chain: Any, p: np.ndarray, tick: Callable[[int], None]) -> Iterator[np.ndarray]:
+    """Yield the probabilities after 0, 1, 2, ... steps of a chain."""
+    for k in itertools.count(1):
+        yield p
+        if k % _STRIDE == 0:
             tick(_STRIDE)
-            if k < first and p[n:].sum() > max(_HOPELESS, tol):
-                return None, p[n:]
-            p[p < 1e-100] = 0  # subnormal numbers are slow
+            p = np.where(p < 1e-100, 0, p)  # subnormal numbers are slow
         p = chain @ p
-    return total[:n], total[n:]
+
+
+def uniformised(
+    chain: Any, p: np.ndarray, jumps: float, n: int, tol: float, tick: Callable[[int], None]
+) -> tuple[np.ndarray, bool]:
+    """Sum the Poisson mixture of a chain's steps from p, of which the first n are real states.
+
+    No term is negative, so what is left out shows as lost mass. Also says whether it reached the
+    end: it stops early if far too much is lost.
+    """
+    first, weights = poisson_weights(jumps)
+    total = np.zeros(len(p))
+    for k, step in zip(range(first + len(weights)), powers(chain, p, tick), strict=False):
+        if k >= first:
+            total += weights[k - first] * step
+        elif (k + 1) % _STRIDE == 0 and step[n:].sum() > max(_HOPELESS, tol):
+            return step, False
+    return total, True
 
 
 def rational(
-    matrix: Any, faces: Any, time: float, steps: int, tick: Callable[[], None]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Take equal steps with the (3, 4) Padé approximant of exp, which stiffness cannot upset."""
+    matrix: Any, faces: Any, plan: list[tuple[float, int]], tick: Callable[[], None]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Step with the (3, 4) Padé approximant of exp, which stiffness cannot upset.
+
+    `plan` lists lengths of step, and how many of each. Yields the probabilities and the leaks so
+    far after every step.
+    """
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     above = np.polynomial.Polynomial([840, 360, 60, 4])
     below = np.polynomial.Polynomial([840, -480, 120, -16, 1])
-    n, h, terms = matrix.shape[0], time / steps, []
-    for pole in below.roots()[below.roots().imag > 0]:  # each stands for its conjugate too
-        shifted = (h * matrix - pole * sparse.eye_array(n)).tocsc()
-        options = {"SymmetricMode": True}  # the diagonal dominates, so pivots stay on it
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        terms.append((pole, 2 * above(pole) / below.deriv()(pole), factors))
-        tick()
+    poles = below.roots()[below.roots().imag > 0]  # each stands for its conjugate too
+    weights = 2 * above(poles) / below.deriv()(poles)
+    n, factored = matrix.shape[0], 0.0
     p, leaks = np.zeros(n), np.zeros(faces.shape[0])
     p[0] = 1
-    for _ in range(steps):
-        parts = [(pole, weight * factors.solve(p + 0j)) for pole, weight, factors in terms]
-        leaks += h * (faces @ sum(part / pole for pole, part in parts).real)
-        p = np.sum([part.real for _, part in parts], axis=0)
-        tick()
-    return p, leaks
+    for h, count in plan:
+        if count and not math.isclose(h, factored, rel_tol=1e-13):
+            factors, factored = [], h
+            for pole in poles:
+                factors.append(factorised(h * matrix - pole * sparse.eye_array(n)))
+                tick()
+        for _ in range(count):
+            parts = np.array([w * f.solve(p + 0j) for w, f in zip(weights, factors, strict=True)])
+            leaks = leaks + h * (faces @ (parts / poles[:, None]).sum(axis=0).real)
+            p = parts.real.sum(axis=0)
+            tick()
+            yield p, leaks

@@ -16,6 +16,9 @@ from mlcdf.simulators.program import Program
 #: Candidates that are worth the overhead of one round of NumPy calls.
 _ROUND = 5000
 
+#: The most numbers in the candidates of one round, which limits its memory.
+_MOST_NUMBERS = 8_000_000
+
 
 class Lattice:
     """A network on the species that both change and matter. A state is a row of their counts."""
@@ -23,16 +26,29 @@ class Lattice:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.laws = [apply("+", *map(program.guarded, members)) for members in program.members]
+        if program.goal:
+            self.laws = [apply("if", program.goal, 0, law) for law in self.laws]
+        watched = program.rows_in([*self.laws, *([program.goal] if program.goal else [])])
         changed = {row for effect in program.effects for row, _ in effect}
-        self.rows = sorted(changed & {*program.rows_in(self.laws), *program.recorded})
-        moves = [[dict(effect).get(row, 0) for row in self.rows] for effect in program.effects]
-        self.moves = np.array(moves, dtype=np.int64).reshape(len(moves), len(self.rows))
+        self.rows = sorted(changed & {*watched, *program.recorded})
+        moves = np.zeros((len(program.effects), len(program.names)), dtype=np.int64)
+        for j, effect in enumerate(program.effects):
+            for row, change in effect:
+                moves[j, row] = change
+        self.moves = moves[:, self.rows]
         self.start = program.initial[self.rows].astype(np.int64)
         self._hash = np.random.default_rng(0).integers(-(2**63), 2**63, len(self.rows))
 
     def values(self, states: np.ndarray) -> dict[str, Any]:
         """Return the value of each name in some states."""
         return {**self.program.model.initial} | self.program.values(self.rows, states)
+
+    def stopped(self, states: np.ndarray) -> np.ndarray:
+        """Say in which states a path has reached its goal, and so goes no further."""
+        goal = self.program.goal
+        return np.broadcast_to(
+            goal is not None and goal.evaluate(self.values(states)) != 0, len(states)
+        )
 
     def reach(
         self, low: np.ndarray, high: np.ndarray, spend: Callable[[float, int], None]
@@ -42,15 +58,20 @@ class Lattice:
         Each round follows every channel for as many firings as it can afford, so a long thin
         space takes few rounds. It tells `spend` its work and the number of states so far.
         """
-        frontier = self.start[None]
-        found, known = [frontier], frontier @ self._hash
-        while len(frontier) and len(self.laws):
-            length = np.clip(_ROUND // (len(frontier) * len(self.laws)), 1, (high - low).max() + 1)
-            new = []
+        waiting = self.start[None]
+        found, known = [waiting], waiting @ self._hash
+        most = max(_MOST_NUMBERS // max(self.moves.size, 1), 1)
+        while len(waiting) and len(self.laws):
+            frontier, waiting = waiting[:most], waiting[most:]
+            longest = min((high - low).max() + 1, most // len(frontier))
+            length = np.clip(_ROUND // (len(frontier) * len(self.laws)), 1, longest)
+            new, values = [], self.values(frontier[:, None])
             for law, move in zip(self.laws, self.moves, strict=True):
                 rays = frontier[:, None] + np.arange(length + 1)[:, None] * move
                 inside = ((rays[:, 1:] >= low) & (rays[:, 1:] <= high)).all(axis=2)
-                fires = inside & (law.evaluate(self.values(rays[:, :-1])) > 0)
+                if length > 1:
+                    values = self.values(rays[:, :-1])
+                fires = inside & (law.evaluate(values) > 0)
                 new.append(rays[:, 1:][np.logical_and.accumulate(fires, axis=1)])
             tried = len(frontier) * length * len(self.laws)
             frontier = np.concatenate(new)
@@ -59,6 +80,7 @@ class Lattice:
             fresh = known[np.minimum(places, len(known) - 1)] != keys
             frontier, known = frontier[first[fresh]], np.insert(known, places[fresh], keys[fresh])
             found.append(frontier)
+            waiting = np.concatenate([waiting, frontier])
             candidate = work.SEARCH_CANDIDATE + work.SEARCH_SPECIES * len(low)
             calls = work.SEARCH_CALL * len(self.laws)
             spend(calls + candidate * tried + work.SEARCH_KNOWN * len(known), len(known))
@@ -74,10 +96,11 @@ class Lattice:
         n, keys, values = len(states), states @ self._hash, self.values(states)
         order = np.argsort(keys)
         ranked, everything = keys[order], np.arange(n)
-        leaving, entries = np.zeros(n), []
+        leaving, entries, stopped = np.zeros(n), [], self.stopped(states)
         for members, move in zip(self.program.members, self.moves, strict=True):
             terms = [np.broadcast_to(self.program.guarded(j).evaluate(values), n) for j in members]
             rate = np.sum([np.where(term >= 0, term, np.nan) for term in terms], axis=0)
+            rate[stopped] = 0
             if not np.isfinite(rate).all():
                 self._refuse(states[np.argmin(np.isfinite(rate))])
             source = order[rate[order] > 0]

@@ -10,8 +10,8 @@ import numpy as np
 from mlcdf.errors import ModelError
 from mlcdf.network.expression import OPERATIONS, Expr
 
-if TYPE_CHECKING:
-    from mlcdf.network.model import Model
+#: A `Model` that is being built. Its module imports this one.
+Model = Any
 
 #: Starting states that are drawn when a model is made. A rarer fault stops the run that meets it.
 _REHEARSALS = 500

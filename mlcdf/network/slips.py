@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from mlcdf.network.clock import just_after
 from mlcdf.network.expression import factors
 
-if TYPE_CHECKING:
-    from mlcdf.network.model import Model
+#: A `Model` that is being built. Its module imports this one.
+Model = Any
 
 #: Names that people give to the empty side of a reaction.
 _NOTHING = {"null", "none", "nil", "nothing", "empty", "emptyset", "void", "ø", "φ"}
@@ -55,6 +55,8 @@ def _frozen(model: Model) -> Iterator[str]:
     for name, tree in formulas.items():
         if name not in model.parameters or name in assigned or tree.random:
             continue
+        if tree.op == "name":
+            continue  # a plain copy is how files keep a starting value
         cause, seen, waiting = "time" if tree.timed else "", {name}, tree.names()
         while waiting and not cause and name in used:
             other = waiting.pop()

@@ -1,6 +1,7 @@
 """The list of routes, and the choice among them."""
 
 import contextlib
+from collections.abc import Iterable
 
 from mlcdf.routes.exact import ExactPaths
 from mlcdf.routes.leap import AdaptiveLeaps
@@ -24,24 +25,34 @@ ROUTES: list[type[Route]] = [
 _FIRST_LOOK = 3 * TRIFLE
 
 
-def choose(request: Request) -> tuple[str, Answer]:
+def choose(request: Request) -> tuple[str, Iterable[Answer]]:
     """Return the name and the answer of the route that needs the least work."""
     routes = {kind: kind(request) for kind in ROUTES}
     costs: dict[Route, float] = {}
+    reasons: dict[type[Route], str] = {}
     rival = _first_rival(request)
     for kind in ROUTES:
-        with contextlib.suppress(Declined):
+        try:
             costs[routes[kind]] = routes[kind].cost(rival)
+        except Declined as reason:
+            reasons[kind] = str(reason)
+            if kind is ExactPaths:
+                rival = Rival(name="paths do not come to rest")
+        else:
             least = min(costs.values())
             rival = Rival(least, f"sampling would take {in_seconds(least)}")
             if least == 0:
                 break
-    # A route that proves dearer than the next gives way to it. Exact paths never do.
-    while True:
+    # A route that proves dearer than the next gives way to it. Exact paths never do, and
+    # they decline only a question about infinite time.
+    while costs:
         route = min(costs, key=costs.__getitem__)
         del costs[route]
         with contextlib.suppress(Declined):
             return route.name, route.answer(Rival(min(costs.values(), default=Rival.work)))
+    if request.sampler.timed_out:
+        return ExactPaths.name, routes[ExactPaths].nothing()
+    raise request.no_long_run(f"{reasons[ExactPaths]} {reasons[MasterEquation]}")
 
 
 def _first_rival(request: Request) -> Rival:

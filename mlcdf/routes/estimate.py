@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import os
-import warnings
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
 
 from mlcdf import checks
 from mlcdf.distribution import Distribution
-from mlcdf.errors import MlcdfWarning
+from mlcdf.distributions import Distributions
+from mlcdf.errors import ModelError, warn
+from mlcdf.interpolated import Interpolated
+from mlcdf.network.expression import COMPARISONS
 from mlcdf.network.model import Model
 from mlcdf.routes import auto
-from mlcdf.routes.route import Request
+from mlcdf.routes.route import Answer, Request
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.sampling.streams import Rng
@@ -20,11 +26,15 @@ _BY_NAME = {route.name: route for route in auto.ROUTES}
 
 METHODS = ("auto", *_BY_NAME)
 
+#: If all the distributions together could hold more values than this, each keeps only enough to be
+#: within this share of `tol` of itself.
+_MOST_VALUES, _THINNING = 2e7, 0.04
+
 
 def estimate(
     model: Model,
-    species: str,
-    time: float,
+    species: str | Sequence[str],
+    time: float | Sequence[float] | np.ndarray,
     tol: float = 0.005,
     confidence: float = 0.95,
     method: str = "auto",
@@ -34,13 +44,18 @@ def estimate(
     progress: bool | None = None,
     timeout: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Distribution:
-    """Return the law of a species, with a CDF that is within `tol` of the truth at every x.
+) -> Any:
+    """Return the distribution of a species, with a CDF that is within `tol` of the truth.
 
     Parameters
     ----------
-    model, species, time
-        The network, and the species or rule whose law is wanted at that time.
+    model
+        The network.
+    species
+        A species, a rule or any expression, such as ``"P + 2*D"``; or a list of those.
+    time
+        A time from 0 on, or a list of times. ``math.inf`` asks for the long run: the stationary
+        distribution, or the final one if every path comes to rest.
     tol
         The largest error of the CDF. Halving it takes four times the samples.
     confidence
@@ -63,6 +78,11 @@ def estimate(
     checkpoint
         A file that keeps the samples. The same call goes on from it, and a tighter one reuses it.
 
+    Returns
+    -------
+    Distribution or Distributions
+        The second if either `species` or `time` is a list. Each of them is then within `tol`.
+
     Examples
     --------
     >>> import mlcdf
@@ -70,28 +90,104 @@ def estimate(
     >>> law.method, round(law.mean())
     ('fsp', 167)
     """
+    many_outputs, many_times = (_is_list(argument) for argument in (species, time))
+    outputs: list[Any] = list(species) if many_outputs else [species]
+    times = sorted(set(map(_checked_time, cast(Any, time) if many_times else [time])))
+    if not (outputs and times):
+        raise ValueError("species and time must each have at least one item.")
+    options = Options(rng, workers, progress, timeout, checkpoint)
+    laws = _answer(Question(model, outputs, times), options, tol, confidence, method)
+    return Distributions(laws) if many_outputs or many_times else laws[0]
+
+
+def first_passage(
+    model: Model,
+    condition: str,
+    time: float,
+    tol: float = 0.005,
+    confidence: float = 0.95,
+    method: str = "auto",
+    *,
+    rng: Rng = None,
+    workers: Any = None,
+    progress: bool | None = None,
+    timeout: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Distribution:
+    """Return the distribution of the time at which a condition first holds.
+
+    Parameters
+    ----------
+    model
+        The network.
+    condition
+        Such as ``"I == 0"`` or ``"P > 500 and time > 10"``.
+    time
+        How long to wait. Paths that have not got there by then count as infinity, so
+        ``cdf(time)`` is the chance of getting there in time.
+    tol, confidence, method, rng, workers, progress, timeout, checkpoint
+        As for `estimate`. With a tight `tol`, the master equation gives rare probabilities.
+    """
+    question = Question(model, [condition], [_checked_time(time)], until=True)
+    goal = question.program.goal
+    if goal is not None and goal.op not in (*COMPARISONS, "and", "or", "not", "if"):
+        raise ModelError(f"{condition!r} is no condition. Write one such as '{condition} >= 1'.")
+    options = Options(rng, workers, progress, timeout, checkpoint)
+    return _answer(question, options, tol, confidence, method)[0]
+
+
+def _is_list(argument: object) -> bool:
+    is_array_of_one = getattr(argument, "ndim", 1) == 0
+    return isinstance(argument, Iterable) and not (isinstance(argument, str) or is_array_of_one)
+
+
+def _checked_time(time: object) -> float:
+    value = checks.number("time", time)
+    if not value >= 0:
+        raise ValueError(f"time must be 0 or more, or math.inf, not {time!r}.")
+    return value
+
+
+def _answer(
+    question: Question, options: Options, tol: float, confidence: float, method: str
+) -> list[Distribution]:
+    """Return a distribution for each of a question's laws."""
     tol, confidence = checks.fraction("tol", tol), checks.fraction("confidence", confidence)
     if tol < 1e-12:
         raise ValueError(f"tol is {tol!r}, which rounding cannot meet. Give 1e-12 or more.")
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}.")
-    options = Options(rng, workers, progress, timeout, checkpoint)
-    with Sampler(Question.single(model, species, time), options) as sampler:
-        advice = "method='auto' may be far quicker. " if method in ("ssa", "multilevel") else ""
-        request = Request(sampler, tol, 1 - confidence, advice)
+    advice = "method='auto' may be far quicker. " if method in ("ssa", "multilevel") else ""
+    with Sampler(question, options) as sampler:
+        request, step = Request(sampler, tol, 1 - confidence, advice), 0.0
+        if len(question.laws) > 1 and len(question.laws) * request.paths > _MOST_VALUES:
+            request, step = replace(request, tol=(1 - _THINNING) * tol), 0.999 * _THINNING * tol
         if method == "auto":
-            used, answer = auto.choose(request)
+            used, answers = auto.choose(request)
         else:
-            used, answer = method, _BY_NAME[method](request).answer(None)
-        law = Distribution(
-            **vars(answer),
-            method=used,
-            confidence=confidence,
-            converged=answer.error <= tol,
-            settings={"tol": tol, "confidence": confidence, "method": method},
-            **sampler.provenance(),
-        )
-    if not law.converged:
-        message = f"Time ran out at an error of {law.error:.3g}, short of tol = {tol:g}."
-        warnings.warn(message, MlcdfWarning, stacklevel=2)
-    return law
+            used, answers = method, _BY_NAME[method](request).answer(None)
+        settings = {"tol": tol, "confidence": confidence, "method": method}
+        laws = []
+        for (output, time), answer in zip(question.laws, answers, strict=True):
+            fields: dict[str, Any] = vars(_thinned(answer, step)) | {"species": output, "time": time}
+            fields |= {"model": question.program.model, "seed": sampler.seed, "method": used}
+            fields |= {"confidence": confidence, "converged": fields["error"] <= tol}
+            kind = Interpolated if fields.pop("continuous") else Distribution
+            passage = {"first_passage": True} if question.program.goal else {}
+            laws.append(kind(**fields, settings=settings | passage))
+        for law in laws:
+            law.cpu_seconds = sampler.cpu_seconds
+    if (error := max(law.error for law in laws)) > tol:
+        known = f"at an error of {error:.3g}" if error < 1 else "with nothing known"
+        warn(f"Time ran out {known}, short of tol = {tol:g}.")
+    return laws
+
+
+def _thinned(answer: Answer, step: float) -> Answer:
+    """Keep the values at which the CDF passes a multiple of `step`, if that saves any."""
+    support, cdf = np.asarray(answer.support), np.asarray(answer.cdf)
+    if len(cdf) * step <= 1:
+        return answer
+    kept = np.diff(np.floor(cdf / step), prepend=0) > 0
+    kept[-1] = True
+    return replace(answer, support=support[kept], cdf=cdf[kept], error=min(answer.error + step, 1))

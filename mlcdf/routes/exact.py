@@ -1,10 +1,12 @@
 """Exact paths, as many as the Dvoretzky-Kiefer-Wolfowitz inequality asks for."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
-from mlcdf.multilevel.hierarchy import Hierarchy
 from mlcdf.routes import dkw
-from mlcdf.routes.route import Answer, Request, Rival, Route
+from mlcdf.routes.route import RESTLESS, Answer, Declined, Request, Rival, Route
+from mlcdf.sampling.streams import Stream
+from mlcdf.simulators.scheme import EXACT
 from mlcdf.work import in_seconds
 
 
@@ -14,22 +16,32 @@ class ExactPaths(Route):
     name = "ssa"
 
     def cost(self, rival: Rival) -> float:
+        if self.sampler.question.endless and not self.sampler.forecast.exact().finished:
+            raise Declined(RESTLESS)
         return self.request.exact_work()
 
-    def answer(self, rival: Rival | None) -> Answer:
-        request = self.request
-        self.sampler.expect(request.exact_work(), request.tol, request.advice)
-        hierarchy = Hierarchy(self.sampler, None)
-        hierarchy.extend(float(min(request.paths, 2**62)))
-        (counts,) = hierarchy.counts
-        answer = self.nothing()
-        if counts.n:
-            answer = Answer(counts.fine, counts.cdf, _error(request, counts.n), "bound")
-        return replace(answer, reason=self._reason(rival), levels=hierarchy.table())
+    def answer(self, rival: Rival | None) -> Iterator[Answer]:
+        request, sampler = self.request, self.sampler
+        try:
+            sampler.expect(self.cost(Rival()), request.tol, request.advice)
+        except Declined as cause:
+            if not sampler.timed_out:
+                raise request.no_long_run(str(cause)) from None
+        (samples,) = sampler.draw({Stream(EXACT): min(request.paths, 2**62)})
+        for i in range(len(sampler.question.laws)):
+            counts = samples.marginal(i)
+            table = sampler.table([EXACT], [counts])
+            if not counts.n:
+                yield from (replace(answer, levels=table) for answer in self.nothing())
+                return
+            error = _error(request, counts.n)
+            yield Answer(counts.fine, counts.cdf, error, "bound", self._reason(rival), table)
 
     def _reason(self, rival: Rival | None) -> str:
         if rival is None:
             return "It was asked for."
+        if self.sampler.timed_out:
+            return "Exact paths were drawn until time ran out: no other method had a lead."
         return (
             f"Exact paths take {in_seconds(self.request.exact_work())}: no other method "
             "promised less."

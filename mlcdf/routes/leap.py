@@ -7,6 +7,7 @@ is eight times the bias. Where that is too much of `tol`, both are drawn again w
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,12 @@ import numpy as np
 from mlcdf.distribution import ks_distance
 from mlcdf.errors import SimulationError
 from mlcdf.routes import dkw
-from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
+from mlcdf.routes.route import RESTLESS, TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.marginals import Samples
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators.adaptive.tuning import COARSENING, REFINEMENT, Tuning
 from mlcdf.simulators.faults import LeapError
-from mlcdf.work import in_seconds
 
 # `make calibration` checks the first three numbers, and `python -m benchmarks leaps` set the rest.
 
@@ -33,6 +34,10 @@ _NOISE, _EXCUSED = 0.87, 0.5
 
 #: Chance hardly ever makes a gap of so many times that mean.
 _CHANCE = 1.6
+
+#: A gap may pass the noise by only so many times `tol`. Where a narrow mode is misplaced, the gap
+#: cannot grow beyond that mode's mass, and so is not eight times the bias.
+_MOST_GAP = 1.8
 
 #: A gap that passes the noise by this much is beyond any order, and is all charged.
 _WILD = 0.2
@@ -65,26 +70,45 @@ _MOST_SKIPPED, _FINEST = 4, 25
 
 @dataclass(frozen=True)
 class _Round:
-    """The samples of one resolution, and what they show."""
+    """The samples of one tuning, and what they show."""
 
     tuning: Tuning
-    coarse: Counts
-    fine: Counts
-    gap: float
-    noise: float  # the gap that chance alone would make
+    coarse: Samples
+    fine: Samples
+    gaps: list[float]  # for each of the question's laws
+
+    @property
+    def gap(self) -> float:
+        """The largest gap."""
+        return max(self.gaps)
+
+    @property
+    def noise(self) -> float:
+        """The gap that chance alone would make in one law."""
+        return _NOISE * math.sqrt(1 / self.coarse.n + 1 / self.fine.n)
+
+    def beyond_chance(self, margin: float) -> float:
+        """Return what the largest gap has over so many times the largest that chance would make."""
+        largest = self.noise * math.sqrt(margin**2 + math.log(len(self.gaps)) / (2 * _NOISE**2))
+        return max(self.gap - largest, 0)
+
+    def bias_of(self, gap: float) -> float:
+        """Return the bias that is charged to a law."""
+        return self._charge(gap, max(gap - _EXCUSED * self.noise, _EXCUSED * self.noise))
 
     @property
     def bias(self) -> float:
-        return self._charge(max(self.gap - _EXCUSED * self.noise, _EXCUSED * self.noise))
+        """The largest bias."""
+        return self.bias_of(self.gap)
 
     @property
     def evident_bias(self) -> float:
-        """The part of the bias that more samples will not take away."""
-        return self._charge(max(self.gap - _CHANCE * self.noise, 0))
+        """The part of it that more samples will not take away."""
+        return self._charge(self.gap, self.beyond_chance(_CHANCE))
 
-    def _charge(self, gap: float) -> float:
-        wild = self.gap - self.noise > _WILD
-        return (self.gap if wild else _SHARE * gap) + self.fine.lost / self.fine.n
+    def _charge(self, gap: float, believed: float) -> float:
+        wild = gap - self.noise > _WILD
+        return (gap if wild else _SHARE * believed) + self.fine.lost / self.fine.n
 
 
 class AdaptiveLeaps(Route):
@@ -103,8 +127,10 @@ class AdaptiveLeaps(Route):
         request, glance = self.request, self.sampler.forecast.glance()
         if self.sampler.notes.get("predates_leaps"):
             raise Declined("The checkpoint holds the samples of another route.")
-        if glance.finished and request.exact_work() < _WORTHWHILE:
-            raise Declined("Exact paths are quick enough.")
+        program = self.sampler.program
+        compiling = Tuning(0).scheme().simulator(program).structure(program).compile_work
+        if glance.finished and request.exact_work() < max(_WORTHWHILE, compiling):
+            raise Declined("Exact paths take less time than compiling the leaps would.")
         limit = _PILOT_SHARE * request.exact_work() if glance.finished else math.inf
         try:
             self._tuning = self._tune(self._first, limit)
@@ -115,33 +141,41 @@ class AdaptiveLeaps(Route):
             raise Declined("Leaps would gain little: most firings would be followed one by one.")
         return work
 
-    def answer(self, rival: Rival | None) -> Answer:
+    def answer(self, rival: Rival | None) -> Iterable[Answer]:
         try:
             last = self._refine(self._tuning or self._tune(self._first), rival or Rival())
-        except LeapError as failure:
+        except (LeapError, Declined) as failure:
             if rival:
                 raise Declined(str(failure)) from None
+            if self.sampler.question.endless:
+                raise self.request.no_long_run(str(failure)) from None
             raise
-        if last is None:
-            return self.nothing()
+        return self._answers(last) if last else self.nothing()
+
+    def _answers(self, last: _Round) -> Iterator[Answer]:
         schemes = [last.tuning.scheme(coarse=True), last.tuning.scheme()]
-        table = self.sampler.table(schemes, [last.coarse, last.fine])
         exact = self.sampler.exact_work(last.tuning.exact_events) * self.request.paths
-        details = {"bias": last.bias, "noise": self._noise(last), "gap": last.gap}
-        return Answer(
-            last.fine.fine,
-            last.fine.cdf,
-            min(self._noise(last) + last.bias, 1.0),
-            "estimate",
-            f"Adaptive leaps need {in_seconds(table.samples @ table.cost)} of work, where exact "
-            f"paths need {in_seconds(exact)}.",
-            table.assign(turnover=[scheme.settings["turnover"] for scheme in schemes]),
-            details | {"implicit": last.tuning.stiff is not None},
-        )
+        noise, implicit = self._noise(last), last.tuning.stiff is not None
+        for i, gap in enumerate(last.gaps):
+            fine, bias = last.fine.marginal(i), last.bias_of(gap)
+            table = self.sampler.table(schemes, [last.coarse.marginal(i), fine])
+            yield Answer(
+                fine.fine,
+                fine.cdf,
+                min(noise + bias, 1.0),
+                "estimate",
+                self.account("Adaptive leaps", table.samples @ table.cost, exact),
+                table.assign(turnover=[scheme.settings["turnover"] for scheme in schemes]),
+                {"bias": bias, "noise": noise, "gap": gap, "implicit": implicit},
+            )
 
     def _tune(self, resolution: int, limit: float = math.inf) -> Tuning:
         limit = min(limit, self.request.spare / 4)  # a pilot makes about four runs
-        return self.sampler.forecast.leaps(resolution, limit, math.inf if self._implicit else 0.0)
+        sampler = self.sampler
+        tuning = sampler.forecast.leaps(resolution, limit, math.inf if self._implicit else 0.0)
+        if sampler.question.endless and not (tuning.finished or sampler.timed_out):
+            raise Declined(RESTLESS)
+        return tuning
 
     def _noise(self, found: _Round) -> float:
         bound = dkw.anytime_bound if self.sampler.timed_out else dkw.bound
@@ -176,9 +210,11 @@ class AdaptiveLeaps(Route):
                     f"{fine.lost} of {fine.n:,} paths grow past 2**53 molecules. Check the "
                     "reactions that feed themselves, or ask for an earlier time."
                 )
-            gap = ks_distance(*({"x": c.fine, "cdf": c.cdf} for c in (coarse, fine)))
-            found = _Round(tuning, coarse, fine, gap, _NOISE * math.sqrt(1 / coarse.n + 1 / fine.n))
-            if sampler.timed_out or self._noise(found) + found.bias <= request.tol:
+            laws = range(len(sampler.question.laws))
+            gaps = [_gap(coarse.marginal(i), fine.marginal(i)) for i in laws]
+            found = _Round(tuning, coarse, fine, gaps)
+            within = self._noise(found) + found.bias <= request.tol
+            if sampler.timed_out or (within and found.beyond_chance(1) <= _MOST_GAP * request.tol):
                 return found, None
             if following := self._better(found):
                 return found, following
@@ -191,6 +227,10 @@ class AdaptiveLeaps(Route):
         tuning = found.tuning
         costs = [self._needed(found, k) * REFINEMENT**k for k in range(_MOST_SKIPPED + 1)]
         costs[0] -= found.fine.n
+        # Until the samples are nearly all drawn, a gap gets the benefit of the doubt.
+        doubt = _CHANCE if found.fine.n < self.request.paths else 1
+        if found.beyond_chance(doubt) > _MOST_GAP * self.request.tol:
+            costs[0] = math.inf
         finer = int(np.argmin(costs)) if min(costs) < math.inf else _MOST_SKIPPED
         if tuning.explicit:
             # What implicit leaps lose stays the same when they are made shorter.
@@ -218,3 +258,7 @@ class AdaptiveLeaps(Route):
         if not finer and found.fine.n >= self.request.paths:  # by now the gap is nearly known
             passing = self._noise(found) + found.bias - lasting
         return _SURPLUS * found.fine.n * (passing / (self.request.tol - lasting)) ** 2
+
+
+def _gap(one: Counts, other: Counts) -> float:
+    return ks_distance(*({"x": counts.fine, "cdf": counts.cdf} for counts in (one, other)))

@@ -1,9 +1,12 @@
 """The master equation, by finite state projection."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
-from mlcdf.errors import SimulationError
-from mlcdf.master.projection import Projection, Solution, TooLargeError
+from mlcdf.master.long_run import LongRun
+from mlcdf.master.passage import Passage
+from mlcdf.master.projection import MAX_WORK, Projection, Solution, TooLargeError
 from mlcdf.routes.route import Answer, Declined, Request, Rival, Route
 
 #: A solution that has lost more mass than this says nothing.
@@ -17,47 +20,67 @@ class MasterEquation(Route):
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
-        self._projection: Projection | None = None
-        self._solved: Answer | None = None
+        self._problems: list[Projection] = []
+        self._reason = "It was asked for."
 
-    def _problem(self) -> Projection:
-        """Return the projection, which keeps its box and its states from one try to the next."""
-        if self._projection is None:
-            sampler = self.sampler
+    def _solve(self, budget: float) -> None:
+        """Solve for the finite times, and for the long run. Each keeps its box between tries."""
+        sampler, question = self.sampler, self.sampler.question
+        if not self._problems:
+            finite = question.times[: len(question.times) - question.endless]
+            kinds: list[tuple[type[Projection], np.ndarray]] = []
+            if len(finite):
+                kinds.append((Passage if question.program.goal else Projection, finite))
+            if question.endless:
+                kinds.append((LongRun, question.times[-1:]))
             scout = sampler.forecast.glance()
-            self._projection = Projection(sampler.program, sampler.time, scout, sampler.solving)
-        return self._projection
+            self._problems = [kind(sampler.program, t, scout, sampler.solving) for kind, t in kinds]
+        for problem in self._problems:
+            if not problem.solved(self.request.tol):
+                problem.solve(self.request.tol, budget)
 
     def cost(self, rival: Rival) -> float:
-        if not self.sampler.program.plain:
-            raise Declined("It cannot handle events, or rates that change in time.")
+        question = self.sampler.question
+        if not question.program.plain:
+            raise Declined("It cannot handle events, random values, or rates that change in time.")
+        if question.program.goal and question.endless:
+            raise Declined("It needs a finite time for a first passage.")
         try:
-            solution = self._problem().solve(self.request.tol, min(rival.work, self.request.spare))
+            self._solve(min(rival.work, self.request.spare))
         except TooLargeError as error:
             raise Declined(str(error)) from None
-        reason = f"The master equation needs {len(solution.values):,} states, and {rival.name}."
-        self._solved = self._answer(solution, reason)
+        states = max(solution.states for solution in self._solutions())
+        self._reason = f"The master equation needs {states:,} states, and {rival.name}."
         return 0.0
 
-    def answer(self, rival: Rival | None) -> Answer:
-        if self._solved:
-            return self._solved
-        projection = self._problem()
+    def answer(self, rival: Rival | None) -> Iterable[Answer]:
+        question = self.sampler.question
+        if question.program.goal and question.endless:
+            raise ValueError("method='fsp' needs a finite time for a first passage.")
         try:
-            projection.solve(self.request.tol)
-        except TooLargeError:
+            self._solve(MAX_WORK)
+        except TooLargeError as error:
             if not self.sampler.timed_out:
-                raise
-        if projection.best is None or projection.best.error > max(_USELESS, self.request.tol):
+                raise self.request.no_long_run(str(error)) if question.endless else error from None
+        solutions = self._solutions()
+        if len(solutions) < len(self._problems):
             return self.nothing()
-        return self._answer(projection.best, "It was asked for.")
+        outputs = range(len(question.outputs))
+        laws = [(s, law) for i in outputs for s in solutions for law in s.laws[i :: len(outputs)]]
+        if min(law.error for _, law in laws) > max(_USELESS, self.request.tol):
+            return self.nothing()
+        return [
+            Answer(
+                law.support,
+                law.cdf,
+                law.error,
+                "bound" if law.proved else "estimate",
+                self._reason,
+                details={"states": solution.states},
+                continuous=bool(question.program.goal),
+            )
+            for solution, law in laws
+        ]
 
-    def _answer(self, solution: Solution, reason: str) -> Answer:
-        held = solution.probabilities > 0
-        if not np.isfinite(solution.values[held]).all():
-            raise SimulationError(f"The rule {self.sampler.species!r} can be NaN or infinite.")
-        support, places = np.unique(solution.values[held], return_inverse=True)
-        cdf = np.bincount(places, solution.probabilities[held]).cumsum()
-        kind = "bound" if solution.proved else "estimate"
-        details = {"states": len(solution.values)}
-        return Answer(support, cdf / cdf[-1], solution.error, kind, reason, details=details)
+    def _solutions(self) -> list[Solution]:
+        return [problem.best for problem in self._problems if problem.best]

@@ -4,18 +4,24 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mlcdf.errors import SimulationError
 from mlcdf.routes import dkw
+from mlcdf.sampling.question import FINITE_TIMES
 from mlcdf.sampling.sampler import Sampler
-from mlcdf.work import SECOND
+from mlcdf.work import SECOND, in_seconds
 
 #: Counted work that is too little to be worth choosing over.
 TRIFLE = 0.05 * SECOND
+
+#: Why paths cannot serve for an infinite time.
+RESTLESS = "Paths do not come to rest."
 
 #: The share of a timeout for a try that yields nothing unless it ends, so that time is left to
 #: sample if it fails.
@@ -44,6 +50,11 @@ class Request:
         """Return the counted work of those paths."""
         return self.paths * self.sampler.forecast.exact().work
 
+    def no_long_run(self, cause: str) -> SimulationError:
+        """Return the error for a question about infinite time that cannot be answered."""
+        cause = cause.removesuffix(" Use method='auto'.")
+        return SimulationError(f"No distribution was found at time=inf. {cause} {FINITE_TIMES}")
+
     @property
     def spare(self) -> float:
         """The counted work that a pilot or the master equation may take under a timeout."""
@@ -69,6 +80,7 @@ class Answer:
     reason: str = ""
     levels: Any = None
     details: dict[str, Any] = field(default_factory=dict)
+    continuous: bool = False
 
 
 class Route(ABC):
@@ -88,14 +100,28 @@ class Route(ABC):
         """
 
     @abstractmethod
-    def answer(self, rival: Rival | None) -> Answer:
-        """Return the distribution. With no `rival`, this route was asked for by name.
+    def answer(self, rival: Rival | None) -> Iterable[Answer]:
+        """Return an answer for each of the question's `laws`.
 
-        With one, raise `Declined` as soon as the work that is left looks greater than the rival's.
+        With no `rival`, this route was asked for by name. With one, raise `Declined` as soon as
+        the work that is left looks greater than the rival's.
         """
 
-    def nothing(self) -> Answer:
-        """Return all that is known before any path ends: a law whose error may be 1."""
-        program = self.sampler.program
-        start = program.observe(self.sampler.species, program.initial[program.recorded], 0.0)
-        return Answer([np.nan_to_num(start)], [1], 1.0, "bound")
+    def account(self, subject: str, done: float, exact: float) -> str:
+        """Return the reason for a sampled answer: its work, beside that of exact paths."""
+        if self.sampler.timed_out:
+            return (
+                f"{subject} had done {in_seconds(done)} of work when time ran out. Exact paths "
+                f"would need {in_seconds(exact)} for the accuracy that was asked."
+            )
+        return (f"{subject} need {in_seconds(done)} of work, where exact paths need "
+ f"{in_seconds(exact)}.")
+
+    def nothing(self) -> list[Answer]:
+        """Return all that is known before any path ends: laws whose error may be 1."""
+        program, answers = self.sampler.program, []
+        for output, _ in self.sampler.question.laws:
+            start = program.observe(output, program.initial[program.recorded], 0.0)
+            reason = "Time ran out before any path ended, so nothing is known."
+            answers.append(Answer([np.nan_to_num(start, posinf=0)], [1], 1.0, "bound", reason))
+        return answers

@@ -2,6 +2,7 @@
 
 import os
 import time
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from mlcdf import archive
 from mlcdf.errors import warn
 from mlcdf.sampling.counts import TALLIES, Counts
 from mlcdf.sampling.ledger import Ledger
+from mlcdf.sampling.marginals import Marginals, Samples, merge
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators.scheme import EXACT, Scheme
 
@@ -32,8 +34,17 @@ class Checkpoint:
         self.notes: dict[str, Any] = {}
         self._next = time.monotonic() + _INTERVAL
         self._warned = False
+        self._stamp = self._look()
         if self.path.exists():
             self._read()
+
+    def _look(self) -> tuple[int, ...]:
+        """Return what changes whenever the file is replaced."""
+        try:
+            status = self.path.stat()
+        except OSError:
+            return ()
+        return status.st_ino, status.st_mtime_ns, status.st_size
 
     def _read(self) -> None:
         header, arrays = archive.read(self.path, "checkpoint", VERSION)
@@ -45,11 +56,11 @@ class Checkpoint:
                 if "simulator" not in part:
                     self.notes["predates_leaps"] = True  # so "auto" keeps to the route it had
                 ledger = self.ledgers.setdefault(stream, Ledger(stream.scheme.members))
-                data = arrays[f"values{i}"], arrays[f"weights{i}"], part["events"], part["negative"]
+                tallies = part["events"], part["negative"], part.get("lost", 0)
                 (ledger.segments if part["whole"] else ledger.tail).append(
-                    Counts(*data, part.get("lost", 0))
+                    _unpacked(arrays[f"values{i}"], arrays[f"weights{i}"], tallies)
                 )
-        except (KeyError, TypeError, AttributeError) as error:
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise archive.damaged(self.path, error) from None
         for key, value in self.run.items():
             if value is not None and value != stored[key]:
@@ -65,16 +76,23 @@ class Checkpoint:
         parts: list[dict[str, Any]] = []
         arrays: dict[str, np.ndarray] = {}
         for stream, ledger in self.ledgers.items():
-            ledger.tail = [Counts.merge(ledger.tail)] if ledger.tail else []
+            ledger.tail = [merge(ledger.tail)] if ledger.tail else []
             for i, counts in enumerate(ledger.segments + ledger.tail):
-                arrays[f"values{len(parts)}"] = counts.values
-                arrays[f"weights{len(parts)}"] = counts.weights
+                arrays[f"values{len(parts)}"], arrays[f"weights{len(parts)}"] = _packed(counts)
                 tallies = {name: getattr(counts, name) for name in TALLIES}
                 place = {"series": stream.series, "whole": i < len(ledger.segments)}
                 scheme = {"simulator": stream.scheme.name, "settings": stream.scheme.settings}
                 parts.append(scheme | tallies | place)
         header = {"run": self.run, "notes": self.notes, "parts": parts}
+        if self._look() not in (self._stamp, ()):
+            taken = self.path
+            self.path = taken.with_name(f"{taken.stem}-{uuid.uuid4().hex[:8]}{taken.suffix}")
+            warn(
+                f"Another run is writing to the checkpoint {taken}, so this one saves its samples "
+                f"to {self.path}. Give each run a path of its own."
+            )
         archive.write(self.path, "checkpoint", VERSION, header, arrays)
+        self._stamp = self._look()
 
     def save(self, *, now: bool = False) -> None:
         """Write if it is time to. A failure is reported, and does not end the run."""
@@ -104,3 +122,23 @@ def _scheme_of(part: dict[str, Any]) -> Scheme:
     if factor > 1:
         return Scheme("leap_pair", tau=tau, factor=factor)
     return Scheme("leap" if factor else "exact_pair", tau=tau)
+
+
+def _packed(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
+    """Return two arrays. For several laws they are bytes, and each piece's type and length."""
+    if isinstance(samples, Counts):
+        return samples.values, samples.weights
+    index = np.array(
+        [(ord(array.dtype.kind), array.itemsize, array.nbytes) for array in samples.arrays]
+    )
+    return np.concatenate([array.view(np.uint8) for array in samples.arrays]), index
+
+
+def _unpacked(values: np.ndarray, weights: np.ndarray, tallies: tuple[int, ...]) -> Samples:
+    if values.dtype != np.uint8:
+        return Counts(values, weights, *tallies)
+    pieces = np.split(values, weights[:-1, 2].cumsum())
+    arrays = (
+        p.copy().view(f"{chr(k)}{size}") for p, (k, size, _) in zip(pieces, weights, strict=True)
+    )
+    return Marginals(tuple(arrays), *tallies)

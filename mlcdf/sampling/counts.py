@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +52,20 @@ class Counts:
         return int(self.weights.sum())
 
     @property
+    def size(self) -> int:
+        """The number of distinct samples."""
+        return len(self.weights)
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that they take."""
+        return self.values.nbytes + self.weights.nbytes
+
+    def marginal(self, i: int) -> Counts:
+        """Return the counts of one output at one time. These are of no other."""
+        return self
+
+    @property
     def fine(self) -> np.ndarray:
         """The output of the only path, or of the finer one."""
         return self.values[0]
@@ -67,7 +80,7 @@ class Counts:
         """The share of single paths at or below each value."""
         return self.weights.cumsum() / self.n
 
-    @cached_property
+    @property
     def are_counts(self) -> bool:
         """Whether all values are whole and not negative. Those of a rule need not be."""
         return np.array_equal(self.values, np.abs(np.floor(self.values)))
@@ -106,7 +119,7 @@ def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarra
     axes, keys = [], np.zeros(size, dtype=np.int64)
     for row in values:
         low, high = (row.min(), row.max()) if size else (0, 0)
-        if high - low < max(4 * size, 2**15) and np.array_equal(row, np.floor(row)):
+        if high < low + max(4 * size, 2**15) and np.array_equal(row, np.floor(row)):
             axis, places = np.arange(low, high + 1.0) + 0.0, (row - low).astype(np.int64)
         else:
             axis, places = np.unique(row, return_inverse=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mlcdf.sampling.question import Question
 from mlcdf.simulators.adaptive.tuning import Tuning, tune
-from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.faults import LeapError, TooManyError
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.simulators.scout import Scout, scout
 
@@ -32,6 +32,7 @@ class Forecast:
         self._question, self._program, self._run = question, question.program, runner
         self._quick: Scout | None = None
         self._best: Scout | None = None
+        self._leap_work = 0.0
 
     def glance(self) -> Scout:
         """Return a quick look at exact paths. It can mistake a transient for the rule."""
@@ -51,18 +52,30 @@ class Forecast:
                     self.leaps(0)
         return self._best
 
+    def pace(self, scheme: Scheme) -> float:
+        """Return what a path counts toward a kernel's budget, once its pilot has been run."""
+        return self.exact().events if scheme.exact else self._leap_work
+
     def leaps(
         self, resolution: int, limit: float = math.inf, most_divergence: float = math.inf
     ) -> Tuning:
         """Return the cheapest adaptive leaps. See `tune`."""
         pilot = partial(tune, self._program, self._question.times, resolution)
+        if self._question.endless:  # stiffness is weighed at times spread up to the end
+            most_divergence = 0.0
         options = {"limit": limit, "most_divergence": most_divergence}
-        tuning = self._run(Tuning(resolution).scheme(), partial(pilot, **options))
+        try:
+            tuning = self._run(Tuning(resolution).scheme(), partial(pilot, **options))
+        except TooManyError:
+            if not self._question.endless:
+                raise
+            tuning = Tuning(resolution)  # its paths do not come to rest
+        self._leap_work = tuning.work
         known = self._best or self._quick
         if known and not known.finished and (tuning.finished or self._best):
             events = (
                 tuning.exact_events if tuning.finished else max(tuning.exact_events, known.events)
             )
             work = EXACT.work(self._program, self._question.end, 1, events)
-            self._best = replace(known, events=events, work=work)
+            self._best = replace(known, events=events, work=work, finished=tuning.finished)
         return tuning

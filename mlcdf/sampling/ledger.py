@@ -8,6 +8,7 @@ on a checkpoint, meets the same segments, makes the same decisions, and gives th
 import numpy as np
 
 from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.marginals import Samples, merge
 
 #: Distinct samples that may wait in separate batches, beyond twice those already merged.
 _UNMERGED = 2**18
@@ -18,15 +19,15 @@ class Ledger:
 
     Attributes
     ----------
-    used : Counts
+    used
         The total of the segments that this call has asked for so far.
     """
 
     def __init__(self, members: int, keep: bool = True) -> None:
         """Without `keep`, a segment is dropped once it is used: only a checkpoint needs it."""
-        self.segments: list[Counts] = []
-        self.tail: list[Counts] = []
-        self.used = Counts(np.zeros((members, 0)))
+        self.segments: list[Samples] = []
+        self.tail: list[Samples] = []
+        self.used: Samples = Counts(np.zeros((members, 0)))
         self._keep, self._next = keep, 0
 
     @property
@@ -34,12 +35,12 @@ class Ledger:
         """The number of samples that are used, or in the unfinished segment."""
         return self.used.n + sum(batch.n for batch in self.tail)
 
-    def add(self, batch: Counts) -> None:
+    def add(self, batch: Samples) -> None:
         """Take a batch. Merging waits until it is worth its cost."""
         self.tail.append(batch)
-        waiting = sum(len(part.weights) for part in self.tail)
-        if waiting > 2 * len(self.tail[0].weights) + _UNMERGED:
-            self.tail = [Counts.merge(self.tail)]
+        waiting = sum(part.size for part in self.tail)
+        if waiting > 2 * self.tail[0].size + _UNMERGED:
+            self.tail = [merge(self.tail)]
 
     def use(self, n: int) -> bool:
         """Bring segments into use until they hold n samples. Say whether they do."""
@@ -47,15 +48,15 @@ class Ledger:
             if self._next == len(self.segments):
                 if self.drawn < n:
                     return False
-                self.segments.append(Counts.merge(self.tail))
+                self.segments.append(merge(self.tail))
                 self.tail = []
-            self.used = Counts.merge([self.used, self.segments[self._next]])
+            self.used = merge([self.used, self.segments[self._next]])
             if self._keep:
                 self._next += 1
             else:
                 self.segments.pop()
         return True
 
-    def first(self, n: int) -> Counts:
+    def first(self, n: int) -> Samples:
         """Return at least the first n samples, or all that there are."""
-        return self.used if self.use(n) else Counts.merge([self.used, *self.tail])
+        return self.used if self.use(n) else merge([self.used, *self.tail])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,18 +13,52 @@ from mlcdf import checks
 from mlcdf.archive import FilePath
 from mlcdf.network.model import Model
 from mlcdf.sampling.streams import Rng
+from mlcdf.simulators.job import FOREVER
 from mlcdf.simulators.program import Program
+
+#: What to ask in place of a long run that cannot be had.
+FINITE_TIMES = ("Ask for a list of times, such as time=[10, 100, 1000], and see whether the distribution "
+"settles.")
 
 
 class Question:
-    """Some outputs of a model, at some ascending times. With no `outputs`, all of them."""
+    """Some outputs of a model, at some ascending times. With no `outputs`, all of them.
+
+    With `until`, the one output is a condition, and the time when it first holds is asked.
+
+    Attributes
+    ----------
+    times : ndarray
+        As the kernels take them, with `FOREVER` for infinity.
+    """
 
     def __init__(
-        self, model: Model, outputs: Sequence[str] | None, times: Sequence[float] | np.ndarray
+        self,
+        model: Model,
+        outputs: Sequence[str] | None,
+        times: Sequence[float] | np.ndarray,
+        until: bool = False,
     ) -> None:
-        self.program = Program(model, outputs)
-        self.outputs = tuple(self.program.outputs)
-        self.times = np.array(times, dtype=float)
+        self.program = Program(model, outputs, until)
+        self.outputs, self._asked = tuple(self.program.outputs), [float(time) for time in times]
+        self.times = np.where(np.isinf(self._asked), FOREVER, self._asked)
+        self.endless = self._asked[-1] == math.inf
+        if self.endless and (timed := [k for k, v in self.program.outputs.items() if v.timed]):
+            raise ValueError(f"The output {timed[0]!r} depends on time, so time must be finite.")
+
+    @property
+    def laws(self) -> list[tuple[str, float]]:
+        """Each output at each time, as they were asked."""
+        return [(output, time) for output in self.outputs for time in self._asked]
+
+    def identity(self) -> dict[str, Any]:
+        """Return what a checkpoint must share with this question, as JSON holds it."""
+        outputs = [f"first passage to {k}" if self.program.goal else k for k in self.outputs]
+        return {
+            "model": self.program.model.to_dict(),
+            "species": outputs if len(outputs) > 1 else outputs[0],
+            "time": self._asked if len(self._asked) > 1 else self._asked[0],
+        }
 
     @classmethod
     def single(cls, model: Model, species: str, time: float) -> Question:

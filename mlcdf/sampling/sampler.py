@@ -11,53 +11,34 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mlcdf import checks
+from mlcdf import checks, machine
 from mlcdf.errors import SimulationError
+from mlcdf.lanes import LANES
 from mlcdf.sampling.checkpoint import Checkpoint
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.ledger import Ledger
+from mlcdf.sampling.marginals import Samples
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Stream, seed_from
+from mlcdf.sampling.tally import count
 from mlcdf.sampling.watch import Watch
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
-from mlcdf.simulators.faults import LeapError
 from mlcdf.simulators.scheme import EXACT, Scheme
 
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The share of a batch that may grow past 2**53 before that is an error. A route must charge it.
-_LOSABLE = 0.002
+#: The most numbers that one batch records.
+_BATCH_NUMBERS = 2**22
+
+#: Counts take up to so many times their size while they are merged. So many bytes are always safe.
+_MERGING, _LITTLE = 6, 5e7
 
 _ADVICE = (
     "Twice the error takes a quarter of the time. See also workers=, timeout= and checkpoint=."
 )
-
-
-def _count(
-    question: Question, scheme: Scheme, key: np.ndarray, paths: range, halt: np.ndarray
-) -> Counts | None:
-    """Draw a batch, and return only its counts. This is what a worker runs."""
-    losable = 2 + int(_LOSABLE * len(paths))
-    result = batch.run(question.program, scheme, question.times, key, paths, halt, losable=losable)
-    if not result.finished:
-        return None
-    (name,) = question.outputs
-    samples = question.program.observe(name, result.states[:, 0], question.end)
-    if scheme.exact and not np.isfinite(samples[:, 0]).all():
-        raise SimulationError(f"The rule {name!r} is NaN or infinite on some paths: it has no law.")
-    if not np.isfinite(samples).all():
-        raise LeapError(f"The rule {name!r} is NaN or infinite after a leap. Take a smaller step.")
-    return Counts.of(samples.T, result.events, result.negative, result.lost)
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 class Sampler:
@@ -66,7 +47,7 @@ class Sampler:
     def __init__(self, question: Question, options: Options) -> None:
         self._cpu_start = thread_time()
         self.question, self.program = question, question.program
-        (self.species,), self.time = question.outputs, question.end
+        self.species, self.time = question.outputs[0], question.end
         self.timed_out = False
         endless = options.timeout is None or options.timeout == math.inf
         self.timeout = math.inf if endless else checks.positive("timeout", options.timeout)
@@ -85,7 +66,7 @@ class Sampler:
 
     def _resume(self, options: Options) -> None:
         """Open the checkpoint, and take over its seed, its samples and its notes."""
-        run = {"model": self.program.model.to_dict(), "species": self.species, "time": self.time}
+        run = self.question.identity()
         run["seed"] = None if options.rng is None else self.seed
         self._checkpoint = checkpoint = Checkpoint(options.checkpoint, run)
         if checkpoint.run["seed"] is None:
@@ -98,7 +79,7 @@ class Sampler:
     def __enter__(self) -> Sampler:
         self._exits = ExitStack()
         # The matrices are small: BLAS threads would only spin on cores that the kernels need.
-        self._exits.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        self._exits.enter_context(machine.one_blas_thread)
         self._exits.callback(self._watch.close)
         self._exits.callback(self._workers.close)
         if self._checkpoint:
@@ -115,7 +96,7 @@ class Sampler:
         self._deadline += monotonic() - wall
         self._cpu_start += thread_time() - cpu
 
-    def draw(self, wanted: Mapping[Stream, int]) -> list[Counts]:
+    def draw(self, wanted: Mapping[Stream, int]) -> list[Any]:
         """Return the first samples of each stream: at least as many as wanted, if time allows."""
         short = []
         for stream, n in wanted.items():
@@ -136,20 +117,29 @@ class Sampler:
         if self._workers.local:
             self.prepare(stream.scheme)
         if stream not in self._feeds:
-            task = partial(_count, self.question, stream.scheme, stream.key(self.seed))
-            self._feeds[stream] = Feed(task, partial(self._accept, stream))
+            pace = self.forecast.pace(stream.scheme) if self.question.endless else 0.0
+            task = partial(count, self.question, stream.scheme, stream.key(self.seed), pace)
+            numbers = len(self.question.times) * max(len(self.program.recorded), 1)
+            most = int(np.clip(_BATCH_NUMBERS // numbers, LANES, Feed.most))
+            self._feeds[stream] = Feed(task, partial(self._accept, stream), most=most)
         feed = self._feeds[stream]
         feed.done, feed.stop = start, stop
         return feed
 
-    def _accept(self, stream: Stream, counts: Counts) -> None:
+    def _accept(self, stream: Stream, counts: Samples) -> None:
         self._ledgers[stream].add(counts)
         self._work[stream] += self._work_of(stream.scheme, counts)
+        held = sum(part.nbytes for each in self._ledgers.values() for part in [each.used, *each.tail])
+        if held > _LITTLE and _MERGING * held > machine.memory():
+            raise SimulationError(
+                f"The distinct values seen so far take {held / 1e9:.2g} GB, and merging them would "
+                "exhaust this machine's memory. Ask for a larger tol, or fewer outputs and times."
+            )
 
-    def _work_of(self, scheme: Scheme, counts: Counts) -> float:
+    def _work_of(self, scheme: Scheme, counts: Samples) -> float:
         return scheme.work(self.program, self.time, counts.n, counts.events)
 
-    def cost(self, scheme: Scheme, counts: Counts) -> float:
+    def cost(self, scheme: Scheme, counts: Samples) -> float:
         """Return the counted work of one sample."""
         return scheme.work(self.program, self.time, 1, counts.events / max(counts.n, 1))
 
@@ -168,7 +158,8 @@ class Sampler:
 
         rows: list[dict[str, float]] = []
         for scheme, counts in zip(schemes, samples, strict=True):
-            mean, variance = counts.moments(lambda x: x)
+            with np.errstate(invalid="ignore"):  # a first passage may be at infinity
+                (mean, variance), kurtosis = counts.moments(lambda x: x), counts.kurtosis()
             rows.append(
                 {
                     "level": len(rows),
@@ -176,7 +167,7 @@ class Sampler:
                     "samples": counts.n,
                     "mean": float(mean),
                     "variance": float(variance),
-                    "kurtosis": counts.kurtosis(),
+                    "kurtosis": kurtosis,
                     "cost": self.cost(scheme, counts),
                     "negative": counts.negative / max(counts.n, 1),
                 }
@@ -217,6 +208,11 @@ class Sampler:
         advice = "mlcdf.estimate can do without exact paths. See also workers= and timeout=."
         self._watch.expect(work, "The first samples alone", advice)
 
+    @property
+    def cpu_seconds(self) -> float:
+        """The CPU time of this call so far, on all workers."""
+        return thread_time() - self._cpu_start + self._workers.cpu_seconds
+
     def provenance(self) -> dict[str, Any]:
         """Return what a result records of its run."""
         return {
@@ -224,5 +220,5 @@ class Sampler:
             "species": self.species,
             "time": self.time,
             "seed": self.seed,
-            "cpu_seconds": thread_time() - self._cpu_start + self._workers.cpu_seconds,
+            "cpu_seconds": self.cpu_seconds,
         }

@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcdf import checks
+from mlcdf.errors import warn
 from mlcdf.lanes import LANES
 from mlcdf.network.model import Model
-from mlcdf.sampling import machine
+from mlcdf import machine
 from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Rng, Stream, seed_from
@@ -75,6 +76,11 @@ def simulate(
     fixed = tau not in (None, "auto")
     scheme = Scheme("leap", tau=checks.positive("tau", tau)) if fixed else EXACT
     question = _question(model, species, times, scheme)
+    if np.ndim(times) == 0 and question.end == 0 and not model.drawn and paths != 1:
+        warn(
+            f"This draws {paths} paths at time 0 alone, since the third argument is the number of "
+            f"paths. For one path from 0 to {paths}, write simulate(model, np.linspace(0, {paths}))."
+        )
     if tau == "auto":
         scheme = Forecast(question).leaps(_RESOLUTION, most_divergence=_DIVERGENCE).scheme()
     return _table(question, scheme, paths, Options(rng, workers, progress))

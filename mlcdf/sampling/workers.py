@@ -7,7 +7,9 @@ quick paths never stand in for slow ones.
 
 from __future__ import annotations
 
+import functools
 import math
+import pickle
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
@@ -18,14 +20,24 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
+from mlcdf.errors import warn
 from mlcdf.lanes import LANES
-from mlcdf.sampling import machine
+from mlcdf import machine
 
 #: Seconds between two looks at the clock, the checkpoint and the progress bar.
 _POLL = 0.1
 
 #: The seconds that a batch should take. Longer ones spare overhead, and delay an interrupt.
 _REMOTE_SECONDS, _LOCAL_SECONDS = 1.0, 0.25
+
+#: The batches in hand for each worker. Dask's `adapt` adds workers only past five seconds of those.
+_QUEUED, _QUEUED_ON_DASK = 2, 12
+
+#: The coarsest tick of a CPU clock, as on Windows.
+_CLOCK_TICK = 0.016
+
+#: Seconds after which a cluster that has no workers earns a warning.
+_NO_WORKERS = 5
 
 
 @dataclass
@@ -57,8 +69,24 @@ class Feed:
 
 
 def _timed(task: Callable[[range, np.ndarray], Any], paths: range, halt: np.ndarray) -> Any:
-    start = time.thread_time()
-    return task(paths, halt), time.thread_time() - start
+    """Return a batch's result, its CPU time, and the most that this may really have been."""
+    cpu, wall = time.thread_time(), time.perf_counter()
+    result = task(paths, halt)
+    cpu, wall = time.thread_time() - cpu, time.perf_counter() - wall
+    return result, cpu, max(cpu, min(wall, cpu + _CLOCK_TICK))
+
+
+class _Shipped:
+    """A task for other processes. It is pickled once, and each of them unpickles it once."""
+
+    def __init__(self, task: Callable[[range, np.ndarray], Any]) -> None:
+        self._data = pickle.dumps(task)
+
+    def __call__(self, paths: range, halt: np.ndarray) -> Any:
+        return _unpickled(self._data)(paths, halt)
+
+
+_unpickled = functools.lru_cache(maxsize=16)(pickle.loads)
 
 
 class Workers:
@@ -82,14 +110,22 @@ class Workers:
                 f"Client, not {workers!r}."
             )
         self.local = isinstance(self._executor, ThreadPoolExecutor)
-        self._counted = -math.inf
+        self._counted, self._staffed = -math.inf, time.monotonic()
 
     @property
     def count(self) -> int:
         """How many batches can run at once. A cluster may grow or shrink."""
-        if self._client is not None and time.monotonic() > self._counted + 5:
-            self._count = max(sum(self._client.nthreads().values()), 1)
-            self._counted = time.monotonic()
+        if self._client is not None and time.monotonic() > self._counted + 1:
+            threads = sum(self._client.nthreads().values())
+            self._count, self._counted = max(threads, 1), time.monotonic()
+            if threads:
+                self._staffed = max(self._staffed, self._counted)
+            elif self._counted > self._staffed + _NO_WORKERS:
+                self._staffed = math.inf
+                warn(
+                    "The Dask cluster has no workers, so the run is waiting. Start some with "
+                    "cluster.scale(n) or cluster.adapt(), or leave out workers= to run here."
+                )
         return self._count
 
     def run(self, feeds: Sequence[Feed], go_on: Callable[[], bool]) -> None:
@@ -98,17 +134,20 @@ class Workers:
         running: dict[Future[Any], tuple[Feed, range]] = {}
         for feed in feeds:
             feed.sent, feed.early = feed.done, {}
+            if not (self.local or isinstance(feed.task, _Shipped)):
+                feed.task = _Shipped(feed.task)
+        depth = _QUEUED if self._client is None else _QUEUED_ON_DASK
         try:
             while go_on() and any(feed.done < feed.stop for feed in feeds):
-                while len(running) < 2 * self.count and (feed := self._neediest(feeds, running)):
+                while len(running) < depth * self.count and (feed := self._neediest(feeds, running)):
                     paths = range(feed.sent, feed.sent + self._batch_size(feed))
                     running[self._executor.submit(_timed, feed.task, paths, halt)] = feed, paths
                     feed.sent = paths.stop
                 for future in wait(running, _POLL, FIRST_COMPLETED).done:
                     feed, paths = running.pop(future)
-                    result, seconds = future.result()
+                    result, seconds, at_most = future.result()
                     self.cpu_seconds += seconds
-                    feed.pace = max(seconds, 1e-5) / len(paths)
+                    feed.pace = max(at_most, 1e-5) / len(paths)
                     feed.early[paths.start] = paths, result
                     while feed.done in feed.early:
                         paths, result = feed.early.pop(feed.done)

@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from mlcdf.errors import SimulationError
+from mlcdf.work import SECOND, in_words
 from mlcdf.lanes import cache
 from mlcdf.simulators import faults, job
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
+
+#: The most counted work of compiling a kernel, which nothing can interrupt.
+MOST_COMPILING = 600 * SECOND
 
 _FOLDER = Path(__file__).parent
 
@@ -38,7 +43,14 @@ def prepare(program: Program, scheme: Scheme) -> cache.Kernel:
     simulator = scheme.simulator(program)
     if simulator.plain:
         program.require_plain("Tau-leaping, and so multi-level sampling,")
-    return cache.get(simulator.kernel, simulator.job, simulator.structure(program), _SOURCES)
+    structure = simulator.structure(program)
+    if structure.compile_work > MOST_COMPILING:
+        raise SimulationError(
+            f"This model's laws and events would take {in_words(structure.compile_work)} to "
+            "compile. Laws that differ only in their parameters and species are compiled once, and "
+            "one event with mod(time, period) can stand for many."
+        )
+    return cache.get(simulator.kernel, simulator.job, structure, _SOURCES)
 
 
 def run(

@@ -1,12 +1,17 @@
 """Gillespie's direct method, in lanes."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
 from mlcdf import work
 from mlcdf.lanes import LANES
 from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, wait
 from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
 from mlcdf.lanes.operations import anywhere, bitset, rows, spread, where
-from mlcdf.lanes.values import REAL, lift, stack
-from mlcdf.simulators.arithmetic import interrupted, value_of
+from mlcdf.lanes.values import REAL, each, lift, stack
+from mlcdf.simulators.arithmetic import Reader, Visit, interrupted, tabulated, value_of
+from mlcdf.network.expression import Expr
 from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
@@ -15,7 +20,7 @@ from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_la
 @compiled
 def direct(job: ExactJob) -> int:
     """Draw exact paths."""
-    x, sums, stream = new_state(job), new_rates(job), new_stream()
+    x, sums, stream = _registers(job), _rate_registers(job), new_stream()
     status = attend(job, every_lane(job), 0)
     while status == RUNNING:
         copy_state(job, rows(job.x), x)
@@ -41,18 +46,39 @@ def direct(job: ExactJob) -> int:
 
 
 @traced
-def new_state(job: ExactJob) -> Rows:
-    """Return room for a state, which can stay in registers."""
+def _registers(job: ExactJob) -> Rows:
     return stack(job.structure.rows, REAL, LANES)
 
 
 @traced
-def new_rates(job: ExactJob) -> Rows:
-    """Return a zero for each channel."""
-    rates = stack(len(job.structure.laws), REAL, LANES)
-    for j in range(len(job.structure.laws)):
-        rates[j] = 0.0
-    return rates
+def _rate_registers(job: ExactJob) -> Rows:
+    return stack(len(job.structure.laws), REAL, LANES)
+
+
+@traced
+def new_state(job: ExactJob, array: Rows) -> Rows:
+    """Return room for a state that can stay in registers, or for a large network the array."""
+    return _registers(job) if job.structure.rows else array
+
+
+@traced
+def new_rates(job: ExactJob, array: Rows) -> Rows:
+    """Return the same for a number in each channel."""
+    return _rate_registers(job) if job.structure.rows else array
+
+
+def channels(job: ExactJob, row: Reader) -> Iterator[tuple[Any, Callable[[Visit], Lanes]]]:
+    """Yield each channel, with a way to visit its law. A large network is read from tables."""
+
+    def written_out(law: Expr, visit: Visit) -> Lanes:
+        return visit(law, row, job.constants.__getitem__)
+
+    if job.structure.rows:
+        for j, law in enumerate(job.structure.laws):
+            yield j, partial(written_out, law)
+    else:
+        for index in each(job.channels):
+            yield index, partial(tabulated, job, index, row, LANES)
 
 
 @traced
@@ -71,10 +97,15 @@ def _running_sums(job: ExactJob, x: Rows, time: Lanes, sums: Rows) -> Lanes:
     return total
 
 
-def apply(job: ExactJob, j: int, x: Rows, fires: Lanes) -> None:
+def apply(job: ExactJob, j: Any, x: Rows, fires: Lanes) -> None:
     """Fire channel j once, in some lanes."""
-    for row, change in job.structure.effects[j]:
-        x[row] = where(fires, x[row] + float(change), x[row])
+    if job.structure.rows:
+        for row, change in job.structure.effects[j]:
+            x[row] = where(fires, x[row] + float(change), x[row])
+    else:
+        first = job.change_row_start[j]
+        for k in each(job.change_row_start[j + 1] - first):
+            x[job.change_row[first + k]] += where(fires, job.change[first + k], 0.0)
 
 
 @traced
@@ -87,9 +118,12 @@ def _fire(job: ExactJob, x: Rows, sums: Rows, target: Lanes) -> None:
         earlier = passed
 
 
-def written_out(program: Program) -> Structure:
-    """Return the structure of a kernel that holds each channel's law and effect as code."""
-    return program.structure(rows=len(program.names), laws=program.laws, effects=program.effects)
+def in_lanes(program: Program, **parts: Any) -> Structure:
+    """Return a structure that holds each channel's law and effect as code, if it can."""
+    if program.large:
+        return program.structure(shapes=program.shapes, **parts)
+    rows = len(program.names)
+    return program.structure(rows=rows, laws=program.laws, effects=program.effects, **parts)
 
 
 def direct_work(
@@ -101,4 +135,4 @@ def direct_work(
     return paths * path + events * (event * coupling)
 
 
-DIRECT = Simulator(direct, ExactJob, written_out, direct_work, exact=True)
+DIRECT = Simulator(direct, ExactJob, in_lanes, direct_work, exact=True)

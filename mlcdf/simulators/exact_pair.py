@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from mlcdf import work
 from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, wait
@@ -12,12 +13,18 @@ from mlcdf.lanes.values import lift
 from mlcdf.simulators.arithmetic import value_of
 from mlcdf.simulators.direct import (
     apply,
+    channels,
     copy_state,
     direct_work,
     new_rates,
     new_state,
-    written_out,
+    in_lanes,
 )
+from mlcdf.lanes.record import Vectors
+from mlcdf.lanes.values import REAL, each, stack
+from mlcdf.lanes import LANES
+from mlcdf.simulators.arithmetic import evaluate
+from mlcdf.simulators.job import by_channel
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
@@ -27,6 +34,9 @@ class ExactPairJob(ExactJob):
     """The job of `exact_pair`."""
 
     tau: float  # the step of the leap path
+    rate: Vectors = by_channel()  # these three serve a network too large for registers
+    frozen: Vectors = by_channel()
+    sums: Vectors = by_channel()
 
 
 @compiled
@@ -37,8 +47,8 @@ def exact_pair(job: ExactPairJob) -> int:
     a channel fires at rate max(a, b): in both paths at rate min(a, b), and otherwise in the one
     with the larger propensity.
     """
-    x, z, stream = new_state(job), new_state(job), new_stream()
-    a, b, sums = new_rates(job), new_rates(job), new_rates(job)
+    x, z, stream = new_state(job, rows(job.x)), new_state(job, rows(job.z)), new_stream()
+    a, b, sums = new_rates(job, job.rate), new_rates(job, job.frozen), new_rates(job, job.sums)
     status = attend(job, every_lane(job), 0)
     while status == RUNNING:
         copy_state(job, rows(job.x), x)
@@ -73,26 +83,30 @@ def exact_pair(job: ExactPairJob) -> int:
     return status
 
 
+_value = partial(evaluate, time=0.0)
+
+
 @traced
 def _running_maxima(job: ExactPairJob, x: Rows, a: Rows, b: Rows, sums: Rows) -> Lanes:
-    total = spread(0.0)
-    for j, law in enumerate(job.structure.laws):
-        a[j] = value_of(job, law, x.__getitem__, spread(0.0))
-        rate = larger(b[j], a[j])  # a NaN in b comes as infinity, so that it is not lost here
-        total = sums[j] = total + rate if j else rate
-    return total
+    total = stack(1, REAL, LANES)
+    total[0] = -0.0
+    for j, visit in channels(job, x.__getitem__):
+        a[j] = visit(_value)
+        total[0] += larger(b[j], a[j])  # a NaN in b comes as infinity, so that it is not lost here
+        sums[j] = total[0]
+    return total[0]
 
 
 @traced
 def _freeze(job: ExactPairJob, z: Rows, b: Rows, mask: Lanes) -> None:
     """Take the leap path's propensities for its next step, in some lanes."""
-    below: Lanes = lift(False)
-    for row in range(job.structure.rows):
-        below = below | (z[row] < 0.0)
-    rows(job.dipped)[0] = where(mask & below, 1.0, rows(job.dipped)[0])
-    for j, law in enumerate(job.structure.laws):
-        rate = value_of(job, law, lambda i: larger(z[i], 0.0), spread(0.0))
-        b[j] = where(mask, smaller(rate, math.inf), b[j])
+    least = stack(1, REAL, LANES)
+    least[0] = 0.0
+    for row in range(job.structure.rows) or each(job.rows):
+        least[0] = smaller(z[row], least[0])
+    rows(job.dipped)[0] = where(mask & (least[0] < 0.0), 1.0, rows(job.dipped)[0])
+    for j, visit in channels(job, lambda i: larger(z[i], 0.0)):
+        b[j] = where(mask, smaller(visit(_value), math.inf), b[j])
 
 
 @traced
@@ -100,10 +114,12 @@ def _fire_pair(
     job: ExactPairJob, x: Rows, z: Rows, a: Rows, b: Rows, sums: Rows, target: Lanes
 ) -> None:
     """Fire a channel in each path whose own propensity covers the target's place in it."""
-    for j in range(len(job.structure.laws)):
-        start = sums[j - 1] if j else lift(0.0)
+    start = stack(1, REAL, LANES)
+    start[0] = 0.0
+    for j, _ in channels(job, x.__getitem__):
         for state, rate in ((x, a[j]), (z, b[j])):
-            apply(job, j, state, (target >= start) & (target < start + rate))
+            apply(job, j, state, (target >= start[0]) & (target < start[0] + rate))
+        start[0] = sums[j]
 
 
 def _work(program: Program, time: float, paths: int, events: float, tau: float) -> float:
@@ -111,5 +127,5 @@ def _work(program: Program, time: float, paths: int, events: float, tau: float) 
 
 
 EXACT_PAIR = Simulator(
-    exact_pair, ExactPairJob, written_out, _work, members=2, exact=True, plain=True
+    exact_pair, ExactPairJob, in_lanes, _work, members=2, exact=True, plain=True
 )

@@ -23,6 +23,10 @@ class LeapError(SimulationError):
     """A leap path failed, where a shorter step might not."""
 
 
+class TooManyError(SimulationError):
+    """A count has grown past what a float holds exactly."""
+
+
 def explain(
     program: Program, scheme: Scheme, status: int, arrays: dict[str, Any]
 ) -> SimulationError:
@@ -55,7 +59,7 @@ def explain(
             "amounts are not molecules, give read_model a scale."
         )
     if status == job.TOO_MANY:
-        return SimulationError(
+        return TooManyError(
             f"A path grows past 2**53 molecules {place}. Check the reactions that feed "
             "themselves, or ask for an earlier time."
         )

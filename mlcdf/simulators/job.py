@@ -20,6 +20,9 @@ DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY, BAD_STA
 #: A path explodes if its rate climbs until it would need more events than this.
 MAX_EVENTS = 1e11
 
+#: The time that stands for infinity. A path gets there only by coming to rest.
+FOREVER = 1e80
+
 #: Events may set each other off this many times in one instant.
 MAX_CASCADE = 10_000
 

@@ -27,8 +27,14 @@ from mlcdf.simulators.pool import Pool, quickened, quotient, ragged, rows_read
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160
 
+#: The rows, terms of laws and changes that are written out as code, in a few seconds at most.
+_MOST_WRITTEN_OUT = 3000
+
 #: What one firing adds to each row of the state that it changes.
 Effect = tuple[tuple[int, int], ...]
+
+#: The significant digits of an output that is not a whole number.
+_DIGITS = 13
 
 #: The name of the row that holds the time at which a path reached its goal.
 ARRIVAL = "<arrival>"
@@ -69,6 +75,16 @@ class Structure:
     goal: Expr | None = None  # a path stops once this holds, with the time in its last row
     smooth: tuple[Expr, ...] = ()  # trees that the kernel must follow through time
     smooth_triggers: tuple[Expr, ...] = ()
+
+    @property
+    def compile_work(self) -> float:
+        """The counted work of compiling its trees, beyond that of the kernel's own code."""
+        trees = [*self.laws, *self.shapes, *self.alarms, *self.smooth, *self.smooth_triggers]
+        trees += [tree for _, tree in self.starts]
+        for switch in self.switches:
+            trees += [switch.trigger, *(value for _, value in switch.assignments)]
+        events = work.COMPILE_EVENT * len(self.switches)
+        return work.COMPILE_NODE * sum(tree.size for tree in trees) + events
 
     def digest(self) -> str:
         """Return a fingerprint that is the same in every process."""
@@ -145,7 +161,8 @@ class Program:
         if self.smooth:
             self.laws = tuple(map(quickened, self.laws))
         self.arithmetic = arithmetic(self._watched())
-        self.large = len(self.laws) > MAX_LANE_CHANNELS
+        terms = len(self.names) + sum(law.size for law in self.laws) + sum(map(len, self.effects))
+        self.large = len(self.laws) > MAX_LANE_CHANNELS or terms > _MOST_WRITTEN_OUT
         self.shapes, self.tables = self._tabulate()
         self.constants = np.array(self.pool.constants, dtype=float)
 
@@ -317,3 +334,14 @@ def _work(node: Expr) -> float:
     if node.op in FUNCTIONS and node.op not in ("abs", "floor", "ceil"):
         return work.LIBRARY_CALL
     return work.NODE
+
+
+def tidy(values: Any) -> np.ndarray:
+    """Round the values of an output that are not whole, so that 0.1 + 0.2 and 0.3 are one value."""
+    values = np.asarray(values, dtype=float)
+    if np.array_equal(values, np.floor(values)):
+        return values
+    with np.errstate(all="ignore"):
+        places = _DIGITS - np.ceil(np.log10(np.abs(values)))
+        rounded = np.round(values * 10.0**places) / 10.0**places
+    return np.where((places > 0) & (places < 300), rounded, values)

@@ -21,6 +21,7 @@ from mlcdf.simulators.job import (
     DONE,
     EVENTS,
     FAULT_LANE,
+    FOREVER,
     MAX_EVENTS,
     NEGATIVE,
     RUNAWAY,
@@ -65,7 +66,7 @@ class ExactJob(EventJob):
     @classmethod
     def set_up(cls, program: Program, values: dict[str, Any]) -> None:
         super().set_up(program, values)
-        values["path"][:] = -1
+        values["path"][:], values["z"][-1] = -1, 1
 
     @classmethod
     def unfinished(cls, values: dict[str, Any]) -> float:
@@ -184,6 +185,8 @@ def _survey(job: ExactJob) -> int:
             events, rate, now = job.tally[TICKS] - job.born[lane], job.total[lane], job.clock[lane]
             if events < _LONG_PATH or job.early_rate[lane] == 0.0:
                 job.early_rate[lane] = rate
+            elif end == FOREVER:
+                continue  # a budget of events stops such a path
             elif rate > _CLIMB * job.early_rate[lane] and rate * (end - now) > MAX_EVENTS:
                 job.tally[FAULT_LANE] = lane
                 return RUNAWAY

@@ -21,7 +21,7 @@ from mlcdf.lanes.record import Vectors
 from mlcdf.lanes.values import REAL, each, lift, stack
 from mlcdf.network.expression import Expr
 from mlcdf.simulators.arithmetic import Reader, Visit, evaluate, interrupted, just_after, tabulated
-from mlcdf.simulators.direct import apply, copy_state, direct_work, new_rates, new_state
+from mlcdf.simulators.direct import apply, channels, copy_state, direct_work, in_lanes, new_rates, new_state
 from mlcdf.simulators.intervals import INSTANT, Interval, Window
 from mlcdf.simulators.job import by_channel, scratch
 from mlcdf.simulators.pool import rows_read
@@ -47,7 +47,7 @@ class ThinnedJob(ExactJob):
 @compiled
 def thinned(job: ThinnedJob) -> int:
     """Draw exact paths."""
-    x, sums, stream = _state(job), _sums(job), new_stream()
+    x, sums, stream = new_state(job, rows(job.x)), new_rates(job, job.sums), new_stream()
     status = attend(job, every_lane(job), 0)
     while status == RUNNING:
         copy_state(job, rows(job.x), x)
@@ -104,30 +104,6 @@ def _open_window(job: ThinnedJob, lanes: Lanes, time: Lanes) -> None:
         width = larger(0.5 * width, instant)
 
 
-@traced
-def _state(job: ThinnedJob) -> Rows:
-    return new_state(job) if job.structure.rows else rows(job.x)
-
-
-@traced
-def _sums(job: ThinnedJob) -> Rows:
-    return new_rates(job) if job.structure.rows else job.sums
-
-
-def _channels(job: ThinnedJob, x: Rows) -> Iterator[tuple[Lanes, Callable[[Visit], Lanes]]]:
-    """Yield each channel, with a way to visit its law. A large network is read from tables."""
-
-    def written_out(law: Expr, visit: Visit) -> Lanes:
-        return visit(law, x.__getitem__, job.constants.__getitem__)
-
-    if job.structure.rows:
-        for j, law in enumerate(job.structure.laws):
-            yield j, partial(written_out, law)
-    else:
-        for index in each(job.channels):
-            yield index, partial(tabulated, job, index, x.__getitem__, LANES)
-
-
 def _window(job: ThinnedJob, time: Lanes, end: Lanes) -> Window:
     """Return a window that knows the bounds on the inputs."""
     inputs = enumerate(job.structure.smooth)
@@ -155,7 +131,7 @@ def _total(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, upper: int) -> Lan
         return where(lift(upper) != 0, high, low)
 
     total[0] = 0.0
-    for _, visit in _channels(job, x):
+    for _, visit in channels(job, x.__getitem__):
         total[0] += visit(bound)
     return total[0]
 
@@ -164,7 +140,7 @@ def _total(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, upper: int) -> Lan
 def _running_bounds(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, sums: Rows) -> Lanes:
     total = stack(1, REAL, LANES)
     total[0] = 0.0
-    for j, visit in _channels(job, x):
+    for j, visit in channels(job, x.__getitem__):
         total[0] += visit(lambda *law: _window(job, time, end).enclose(*law).high)
         sums[j] = total[0]
     return total[0]
@@ -185,19 +161,14 @@ def _fire(job: ThinnedJob, x: Rows, sums: Rows, target: Lanes, time: Lanes) -> L
     """Fire the channel whose propensity covers the target. Return 1 or 0, or NaN for a bad one."""
     start, fired, chosen = (stack(1, REAL, LANES) for _ in range(3))
     start[0], fired[0], chosen[0] = 0.0, 0.0, -1.0
-    for j, visit in _channels(job, x):
+    for j, visit in channels(job, x.__getitem__):
         rate = visit(partial(evaluate, time=just_after(time)))
         inside = (target >= start[0]) & (target < sums[j])
         fires = inside & (target < start[0] + rate)
         fired[0] = where(inside, where(fires, 1.0, 0.0) + rate * 0.0, fired[0])
         start[0], chosen[0] = sums[j], where(fires, j + 0.0, chosen[0])
-    for j, _ in _channels(job, x):
-        if job.structure.rows:
-            apply(job, j, x, chosen[0] == j + 0.0)
-            continue
-        first = job.change_row_start[j]
-        for k in each(job.change_row_start[j + 1] - first):
-            x[job.change_row[first + k]] += where(chosen[0] == j, job.change[first + k], 0.0)
+    for j, _ in channels(job, x.__getitem__):
+        apply(job, j, x, chosen[0] == j + 0.0)
     return fired[0]
 
 
@@ -215,11 +186,7 @@ def _inputs(program: Program) -> tuple[Expr, ...]:
 
 
 def _structure(program: Program) -> Structure:
-    parts = {"smooth": program.derived(_inputs), "smooth_triggers": program.smooth_triggers}
-    if program.large:
-        return program.structure(shapes=program.shapes, **parts)
-    rows = len(program.names)
-    return program.structure(rows=rows, laws=program.laws, effects=program.effects, **parts)
+    return in_lanes(program, smooth=program.derived(_inputs), smooth_triggers=program.smooth_triggers)
 
 
 def _work(program: Program, time: float, paths: int, events: float) -> float:

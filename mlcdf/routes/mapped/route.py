@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +19,6 @@ from mlcdf.routes.mapped.smoothing import Smoother, is_gentle
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.sampling.counts import Counts
 from mlcdf.simulators.faults import LeapError
-from mlcdf.work import in_seconds
 
 # These numbers steer the work, and none enters the band. `python -m benchmarks choice` set them.
 
@@ -82,7 +82,9 @@ class MappedLevels(Route):
     def cost(self, rival: Rival) -> float:
         request = self.request
         if not self.sampler.program.plain:
-            raise Declined("It cannot handle events, or rates that change in time.")
+            raise Declined("It cannot handle events, random values, or rates that change in time.")
+        if not self._is_simple():
+            raise Declined("It serves one output at one finite time.")
         if request.paths <= _WORTH_A_PILOT * pilot_pairs(request) or rival.work <= 2 * TRIFLE:
             raise Declined("Its pilot would cost about as much as the answer.")
         if self._least_work() > rival.work:
@@ -92,17 +94,26 @@ class MappedLevels(Route):
         choice = self._pilot().best()
         return float(self._plan(choice) @ choice.costs)
 
-    def answer(self, rival: Rival | None) -> Answer:
+    def answer(self, rival: Rival | None) -> list[Answer]:
         if rival is not None:
-            return self._sample(_LEAD * rival.work)
+            return [self._sample(_LEAD * rival.work)]
         self.sampler.program.require_plain("Multi-level sampling")
-        try:
-            return self._sample(_ASKED_FOR * self.request.exact_work())
-        except Declined:
-            exact = ExactPaths(self.request).answer(None)
+        if not self._is_simple():
+            raise ValueError(
+                "method='multilevel' serves one output at one finite time. Use method='auto'."
+            )
         reason = "Leaps would cost far more here, so the only level is of exact paths."
+        with contextlib.suppress(Declined):
+            return [self._sample(_ASKED_FOR * self.request.exact_work())]
+        (exact,) = ExactPaths(self.request).answer(None)
+        if self.sampler.timed_out:
+            reason = "Time was too short for levels of leaps, so the only level is of exact paths."
         details = {"bandwidth": 0.0, "bias": 0.0, "noise": exact.error}
-        return replace(exact, reason=reason, details=details)
+        return [replace(exact, reason=reason if exact.error < 1 else exact.reason, details=details)]
+
+    def _is_simple(self) -> bool:
+        question = self.sampler.question
+        return len(question.laws) == 1 and not (question.endless or question.program.goal)
 
     def _least_work(self) -> float:
         return _LEAST_EXACT / self.tol * self.sampler.forecast.exact().work
@@ -150,8 +161,7 @@ class MappedLevels(Route):
             cdf,
             fit.error,
             "estimate",
-            f"The levels need {in_seconds(work)} of work, where exact paths need "
-            f"{in_seconds(exact)}.",
+            self.account("The levels", work, exact),
             hierarchy.table().assign(indicator_variance=fit.variances),
             {"bandwidth": fit.bandwidth, "bias": fit.bias, "noise": fit.noise},
         )

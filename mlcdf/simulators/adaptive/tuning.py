@@ -170,6 +170,8 @@ class _Pilot:
             if not seen.finished:
                 return None
             states.append(seen.states[:, :, 0])
+            if seen.pace * LANES * len(states) > self.budget:
+                break
         found = stiffness.weigh(
             watcher, np.array(states), np.array(times), tuning.turnover, tuning.few
         )

@@ -1,0 +1,154 @@
+"""The distributions of several outputs at several times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from mlcdf import archive
+from mlcdf.card import card
+from mlcdf.distribution import FORMAT, Distribution
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: The times and outputs that a summary lists.
+_LISTED = 8
+
+
+class Distributions(Mapping[tuple[str, float], Distribution]):
+    """A mapping from (output, time) to a `Distribution`. Each is within its own `error`.
+
+    ``laws["P"]`` gives those of one output. If there is only one time, it gives that distribution,
+    and so does ``laws[0.5]`` if there is only one output.
+
+    Attributes
+    ----------
+    outputs, times : tuple
+    error : float
+        The largest of their errors.
+    converged : bool
+        Whether all met the tolerance.
+    method, reason, model, seed, cpu_seconds, settings
+        Those of the run, as on a `Distribution`.
+    """
+
+    def __init__(self, laws: Iterable[Distribution]) -> None:
+        self._laws: dict[Any, Distribution] = {(law.species, law.time): law for law in laws}
+        if not self._laws:
+            raise ValueError("laws is empty. Give at least one Distribution.")
+        self.outputs = tuple(dict.fromkeys(output for output, _ in self._laws))
+        self.times = tuple(sorted({time for _, time in self._laws}))
+        self.error = max(law.error for law in self._laws.values())
+        self.converged = all(law.converged for law in self._laws.values())
+        first = next(iter(self._laws.values()))
+        self.method, self.reason, self.model = first.method, first.reason, first.model
+        self.seed, self.cpu_seconds, self.settings = first.seed, first.cpu_seconds, first.settings
+
+    def __iter__(self) -> Iterator[tuple[str, float]]:
+        return iter(self._laws)
+
+    def __len__(self) -> int:
+        return len(self._laws)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, tuple) and len(key) == 2:
+            return self._laws[self._output(key[0]), self._time(key[1])]
+        if isinstance(key, str):
+            chosen = [self[key, time] for time in self.times]
+        else:
+            chosen = [self[output, key] for output in self.outputs]
+        return chosen[0] if len(chosen) == 1 else Distributions(chosen)
+
+    def _output(self, text: Any) -> str:
+        for output in self.outputs:
+            if isinstance(text, str) and "".join(text.split()) == "".join(output.split()):
+                return output
+        raise KeyError(f"There is no output {text!r}. There are: {_listed(self.outputs)}.")
+
+    def _time(self, value: Any) -> float:
+        """Return the time that is meant. 0.3 finds the 0.30000000000000004 of a grid."""
+        if isinstance(value, Real):
+            if value in self.times:
+                return float(value)
+            nearest = min(self.times, key=lambda time: abs(time - float(value)))
+            if math.isclose(nearest, value, rel_tol=1e-9):
+                return nearest
+        raise KeyError(f"There is no time {value!r}. There are: {_listed(self.times)}.")
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each `output`, `time` and value `x`, as `Distribution.to_frame` does."""
+        import pandas as pd
+
+        frames = {key: law.to_frame() for key, law in self._laws.items()}
+        table = pd.concat(frames, names=["output", "time", None])
+        return table.reset_index(["output", "time"]).reset_index(drop=True)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each output and time: its mean, spread, quantiles and error."""
+        import pandas as pd
+
+        rows = [
+            (law.mean(), law.std(), *law.ppf([0.05, 0.5, 0.95]), law.error)
+            if law.error < 1
+            else (*[math.nan] * 5, law.error)
+            for law in self._laws.values()
+        ]
+        index = pd.MultiIndex.from_tuples(self._laws, names=["output", "time"])
+        return pd.DataFrame(rows, index, ["mean", "std", "5%", "50%", "95%", "error"])
+
+    def plot(self, ax: Any = None, *, kind: str | None = None, **options: Any) -> Any:
+        """Draw the distributions, and return the axes.
+
+        Parameters
+        ----------
+        kind : {"bands", "stack", "cdf", "pmf"}
+            `mlcdf.plots.bands`, `mlcdf.plots.stack`, or `mlcdf.plots.compare` with that kind. By
+            default bands, or the CDFs if there is only one finite time.
+        **options
+            Passed to that function.
+        """
+        from mlcdf import plots
+
+        kind = kind or ("bands" if sum(map(math.isfinite, self.times)) > 1 else "cdf")
+        if kind in ("bands", "stack"):
+            return getattr(plots, kind)(self, ax=ax, **options)
+        if kind not in ("cdf", "pmf"):
+            raise ValueError(f"kind must be 'bands', 'stack', 'cdf' or 'pmf', not {kind!r}.")
+        labelled = {f"{output} at time {time:g}": law for (output, time), law in self.items()}
+        ax = plots.compare(labelled, ax, kind=kind, **options)
+        ax.set_xlabel("Value")
+        return ax
+
+    def save(self, path: archive.FilePath) -> None:
+        """Write them all to one file that `mlcdf.load` reads."""
+        arrays: dict[str, Any] = {}
+        laws = [archive.pack(law.fields() | {"model": None}, arrays) for law in self.values()]
+        model = archive.pack(self.model and self.model.to_dict(), arrays)
+        archive.write(path, *FORMAT, {"model": model, "laws": laws}, arrays)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return (
+            f"<Distributions of {_listed(self.outputs)} at {len(self.times)} time(s) by "
+            f"{self.method}: error {self.error:.2g}{state}>"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = {
+            "Model": self.model and self.model.name,
+            "Times": _listed(self.times),
+            "Largest error of a CDF": f"{self.error:.2g}"
+            + ", not converged" * (not self.converged),
+            "Method": self.method,
+            "Reason": self.reason,
+            "Seed": self.seed,
+        }
+        return card(f"Distributions of {_listed(self.outputs)}", rows, self.plot)
+
+
+def _listed(items: tuple[Any, ...]) -> str:
+    words = [item if isinstance(item, str) else f"{item:g}" for item in items]
+    return ", ".join(words if len(words) <= _LISTED else [*words[: _LISTED - 1], "...", words[-1]])

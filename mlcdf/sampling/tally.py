@@ -1,0 +1,70 @@
+"""One batch of paths, reduced to counts of its outputs."""
+
+import numpy as np
+
+from mlcdf.errors import SimulationError
+from mlcdf.sampling.counts import Counts
+from mlcdf.sampling.marginals import Marginals, Samples
+from mlcdf.sampling.question import FINITE_TIMES, Question
+from mlcdf.simulators import batch
+from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.program import tidy
+from mlcdf.simulators.scheme import Scheme
+
+#: Paths that are to come to rest may take so many times what the pilot's did, and this much more.
+_RESTLESS, _LEAST_BUDGET = 20, 3e7
+
+#: The share of a batch that may grow past 2**53 before that is an error. A route must charge it.
+_LOSABLE = 0.002
+
+
+def count(
+    question: Question,
+    scheme: Scheme,
+    key: np.ndarray,
+    pace: float,
+    paths: range,
+    halt: np.ndarray,
+) -> Samples | None:
+    """Draw a batch, and return only its counts. This is what a worker runs.
+
+    `pace` is what the pilot found a path to count, where paths must come to rest.
+    """
+    program, losable = question.program, 2 + int(_LOSABLE * len(paths))
+    budget = 2**62
+    if question.endless:
+        rounds = len(paths) / scheme.simulator(program).structure(program).width + 1
+        budget = int(min(_LEAST_BUDGET + _RESTLESS * pace * rounds, budget))
+    result = batch.run(program, scheme, question.times, key, paths, halt, budget, losable)
+    if not result.finished:
+        if halt[0]:
+            return None
+        raise SimulationError(f"Most paths come to rest, but some go on and on. {FINITE_TIMES}")
+    laws = (
+        Counts.of(_observed(question, scheme, name, result.states[:, k], time))
+        for name in question.outputs
+        for k, time in enumerate(question.times)
+    )
+    tallies = result.events, result.negative, result.lost
+    if len(question.outputs) * len(question.times) > 1:
+        return Marginals.of(laws, *tallies)
+    (counts,) = laws
+    return Counts(counts.values, counts.weights, *tallies)
+
+
+def _observed(
+    question: Question, scheme: Scheme, name: str, states: np.ndarray, time: float
+) -> np.ndarray:
+    """Return an output by member and path."""
+    samples = question.program.observe(name, states, time).T
+    if question.program.goal:
+        return samples
+    if (scheme.exact or not scheme.step > 0) and not np.isfinite(samples[0]).all():
+        raise SimulationError(
+            f"The output {name!r} is NaN or infinite on some paths: it has no law."
+        )
+    if not np.isfinite(samples).all():
+        raise LeapError(
+            f"The output {name!r} is NaN or infinite after a leap. Take a smaller step."
+        )
+    return samples if name in question.program.row else tidy(samples)
