@@ -9,7 +9,7 @@ from mlcdf.distributions import Distributions
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
 from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
-from mlcdf.network.files import read_model
+from mlcdf.network.files import parse_model, read_model
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Event, Reaction
 from mlcdf.paper.adaptive_indicator import adaptive_indicator
@@ -39,6 +39,7 @@ __all__ = [
     "maxent",
     "models",
     "multilevel_mean",
+    "parse_model",
     "plots",
     "read_model",
     "simulate",

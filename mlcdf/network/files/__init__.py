@@ -1,24 +1,32 @@
 """Model files: SBML Levels 2 and 3, and Antimony.
 
-A file passes through `text` (bytes to text), `convert` (Antimony to SBML), `document` (checked
-XML to libSBML's objects) and `sbml` (those objects to a `Model`). The last draws on `mathml`
-for expressions, `symbols` for what each id means, and `directions` for reversible laws.
+A file passes through `text` (bytes to text), `convert` (Antimony to SBML), `markup` (XML to core
+SBML), `document` (that to libSBML's objects) and `sbml` (those to a `Model`). The last draws on
+`mathml` for expressions, `symbols` for what each id means, `rates` for rate rules, `amounts` for
+starting counts, `directions` and `signs` for net rates, and `events`.
 """
 
 import os
-import warnings
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mlcdf import checks
-from mlcdf.errors import MlcdfWarning, ModelError
+from mlcdf.errors import ModelError, warn
 from mlcdf.network.files.convert import antimony_to_sbml
 from mlcdf.network.files.document import read_document
 from mlcdf.network.files.sbml import translate
-from mlcdf.network.files.text import read_text
+from mlcdf.network.files.text import clean, read_text
 from mlcdf.network.model import Model
 
+#: Every model's text holds one of these, and a path seldom does.
+_MODEL_TEXT = re.compile(r"[<>;=\n]")
 
-def read_model(path: str | os.PathLike[str], scale: float | None = None) -> Model:
+
+def read_model(
+    path: str | os.PathLike[str], scale: float | None = None, *, backwards: bool = False
+) -> Model:
     """Read a model from an SBML or Antimony file. The content decides which, not the suffix.
 
     Parameters
@@ -28,6 +36,9 @@ def read_model(path: str | os.PathLike[str], scale: float | None = None) -> Mode
     scale
         Molecules per unit of the file's amounts, such as 6.022e14 for nanomoles. Initial and
         assigned amounts are then rounded to whole molecules. Without it, amounts are counts.
+    backwards
+        Whether a reaction runs backwards while its law is negative, where otherwise the run
+        would stop. That follows the net rate, but its noise is too small.
 
     Returns
     -------
@@ -47,19 +58,64 @@ def read_model(path: str | os.PathLike[str], scale: float | None = None) -> Mode
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, not {path!r}.")
-    if scale is not None:
-        scale = checks.positive("scale", scale)
-    if isinstance(path, str) and (path.lstrip().startswith("<") or "\n" in path):
-        raise ValueError("path must be the path of a file, not a model's text. Save it first.")
-    file = Path(path).expanduser()
+    scale = _check_options(scale, backwards)
+    file = os.path.expanduser(path)
+    if isinstance(path, str) and _is_text(file):
+        raise ModelError(
+            "path must be the path of a file, not a model's text. Pass text to mlcdf.parse_model."
+        )
+    prefix = f"{Path(file).name}: "
+    with _errors(prefix):
+        return _model(read_text(Path(file)), scale, backwards, prefix)
+
+
+def parse_model(text: str, scale: float | None = None, *, backwards: bool = False) -> Model:
+    """Read a model from Antimony or SBML text. In all else it is as `read_model`.
+
+    Examples
+    --------
+    >>> parse_model("A -> B; k*A; k = 1; A = 10; B = 0").species
+    ('A', 'B')
+    """
+    if not isinstance(text, str):
+        raise TypeError(
+            f"text must be a string, not {type(text).__name__}. Pass a path to mlcdf.read_model."
+        )
+    scale = _check_options(scale, backwards)
+    if text.strip() and (not _MODEL_TEXT.search(text.strip()) or os.path.isfile(text)):
+        raise ModelError(
+            f"{text[:200]!r} is not a model's text. Pass the path of a file to mlcdf.read_model."
+        )
+    with _errors(""):
+        return _model(clean(text), scale, backwards, "")
+
+
+def _is_text(path: str) -> bool:
+    """Say whether a string is a model's text, and not the path of a file that may be missing."""
+    if os.path.exists(path) or not _MODEL_TEXT.search(path):
+        return False
+    return "\n" in path.strip() or not re.search(r"\.(xml|sbml|ant|txt)\s*$", path, re.IGNORECASE)
+
+
+def _check_options(scale: float | None, backwards: bool) -> float | None:
+    if backwards not in (True, False):
+        raise TypeError(f"backwards must be True or False, not {backwards!r}.")
+    return None if scale is None else checks.positive("scale", scale)
+
+
+@contextmanager
+def _errors(prefix: str) -> Iterator[None]:
     try:
-        text = read_text(file)
-        document = read_document(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
-        model, notes = translate(document.getModel(), scale)
+        yield
     except ModelError as error:
-        raise ModelError(f"{file.name}: {error}") from None
+        raise ModelError(f"{prefix}{error}") from None
     except RecursionError:
-        raise ModelError(f"{file.name}: Its expressions pass the limit on nesting.") from None
+        raise ModelError(f"{prefix}Its expressions pass the limit on nesting.") from None
+
+
+def _model(text: str, scale: float | None, backwards: bool, prefix: str) -> Model:
+    document = read_document(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
+    model, notes = translate(document.getModel(), scale, backwards)
     for note in notes:
-        warnings.warn(f"{file.name}: {note}", MlcdfWarning, stacklevel=2)
+        warn(prefix + note)
     return model

@@ -14,13 +14,27 @@ from mlcdf.network.files.document import require
 
 MAX_SECONDS = 30
 
-_REFUSED = 3
+_REFUSED, _DIVIDED = 3, 4
+# Statements outside every model make up a module of their own, __main. Unless they use the named
+# models, libAntimony translates one of the two and drops the other.
 _PROGRAM = f"""
 import sys
 sys.path.append(sys.argv[1])
 import antimony
-loaded = antimony.loadAntimonyString(sys.stdin.read()) >= 0
-sbml = loaded and antimony.getSBMLString(antimony.getMainModuleName())
+if antimony.loadAntimonyString(sys.stdin.read()) < 0:
+    print(antimony.getLastError())
+    sys.exit({_REFUSED})
+main = antimony.getMainModuleName()
+named = [each for each in antimony.getModuleNames() if each != "__main"]
+if main == "__main":
+    divided = named and "<comp:submodel " not in antimony.getCompSBMLString(main)
+else:
+    outside = antimony.getSBMLString("__main") or ""
+    divided = any(f"<listOf{{kind}}>" in outside for kind in ("Compartments", "Parameters"))
+if divided:
+    print(named[-1] if main == "__main" else main)
+    sys.exit({_DIVIDED})
+sbml = antimony.getSBMLString(main)
 print(sbml or antimony.getLastError())
 sys.exit(0 if sbml else {_REFUSED})
 """
@@ -54,15 +68,15 @@ def antimony_to_sbml(text: str) -> str:
         ) from None
     if done.returncode == _REFUSED:
         raise ModelError(f"It is neither SBML nor valid Antimony. {done.stdout.strip()[:500]}")
+    if done.returncode == _DIVIDED:
+        raise ModelError(
+            f"There are statements outside the model {done.stdout.strip()!r}, and Antimony would "
+            "drop either them or it. Move them between 'model' and 'end'."
+        )
     if done.returncode:
         raise ModelError(
             f"Antimony failed on this file, with status {done.returncode}. Look for very deep "
             f"nesting or a circular definition. {done.stderr.strip()[-300:]}"
-        )
-    if "<reaction " not in done.stdout and "<event" not in done.stdout:
-        raise ModelError(
-            "The main model has no reactions. If they stand between 'model' and 'end', move "
-            "every other statement there too."
         )
     if "default_compartment" in code:
         return done.stdout

@@ -118,9 +118,6 @@ class MathReader:
     def _visit(self, node: Any, local: Mapping[str, Expr]) -> Expr:
         libsbml, kind = self.libsbml, node.getType()
         if node.isNumber():
-            if kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
-                digits, _, power = repr(node.getMantissa()).partition("e")  # rounds only once
-                return number(float(f"{digits}e{int(power or 0) + node.getExponent()}"))
             return number(node.getValue())
         if kind == libsbml.AST_NAME:
             return local.get(node.getName()) or name(identifier(node.getName() or ""))

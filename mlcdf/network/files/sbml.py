@@ -1,32 +1,34 @@
-"""From an SBML model to a `Model`: its reactions, its events and the whole."""
+"""From an SBML model to a `Model`: its reactions and the whole."""
 
-from itertools import combinations
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name
-from mlcdf.network import clock
-from mlcdf.network.expression import TIME, Expr, name, number
+from mlcdf.network.expression import name, number
+from mlcdf.network.files import signs
+from mlcdf.network.files.amounts import Setting, check_amounts, starting_values
 from mlcdf.network.files.directions import Directions
+from mlcdf.network.files.events import read_events
 from mlcdf.network.files.mathml import identifier
-from mlcdf.network.files.symbols import Symbols, id_of, listed, references
+from mlcdf.network.files.symbols import Symbols, listed, references
 from mlcdf.network.model import Model, is_count
 from mlcdf.network.parser import parse
-from mlcdf.network.reaction import Event, Reaction, equation
+from mlcdf.network.reaction import Reaction, equation
 
 
-def translate(source: Any, scale: float | None) -> tuple[Model, list[str]]:
+def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model, list[str]]:
     """Return the Model for libSBML's model, and the warnings that go with it."""
     symbols = Symbols(source, scale)
+    turned: list[str] | None = [] if backwards else None
     reactions = [
-        _reaction(symbols, key, each)
+        _reaction(symbols, key, each, turned)
         for key, each in zip(symbols.laws, source.getListOfReactions(), strict=True)
     ]
-    found = _events(symbols)
-    events = [each.event for each in found]
+    events, held, settings = read_events(symbols)
     if not reactions and not events:
         raise ModelError("The model has no reactions, so there is nothing to simulate.")
     rules = {key: symbols.setting(key, value) for key, value in symbols.rules.items()}
-    values = {key: symbols.setting(key, value) for key, value in symbols.values.items()}
+    values = starting_values(symbols) | dict.fromkeys(held, number(0))
 
     trees = [*rules.values(), *values.values(), *(r.law() for b in reactions for r in b.one_way())]
     trees += [parse(each) for e in events for each in (e.trigger, *e.assignments.values())]
@@ -34,10 +36,23 @@ def translate(source: Any, scale: float | None) -> tuple[Model, list[str]]:
     for key in _check_unset(symbols, used):
         del values[key]
     initial = {key: value for key, value in values.items() if key in symbols.species}
-    settings = [(key, symbols.values[key], f"The initial amount of {key!r}") for key in initial]
-    symbols.check_amounts(settings + [setting for each in found for setting in each.settings])
+    starts = [
+        Setting(key, symbols.values[key], f"The initial amount of {key!r}") for key in initial
+    ]
+    changed = {
+        key
+        for r in reactions
+        for key in (*r.reactants, *r.products)
+        if r.reactants.get(key) != r.products.get(key)
+    }
+    check_amounts(symbols, starts + settings, changed - symbols.boundary)
     if source.getNumConstraints():
         symbols.notes.append("The model's constraints are not checked along paths.")
+    if turned:
+        symbols.notes.append(
+            f"The reaction {listed(turned)} runs backwards while its law is negative. That "
+            "follows the net rate, but its noise is too small: the true directions both fire."
+        )
 
     # As a rule, a value that `replace` could not carry through is out of its reach.
     rules |= {key: number(symbols.start[key]) for key in values if key in symbols.frozen & used}
@@ -53,6 +68,10 @@ def translate(source: Any, scale: float | None) -> tuple[Model, list[str]]:
         species=list(initial),
         name="" if title == "__main" else title,
     )
+    if negative := signs.negative_at_start(model):
+        symbols.notes.append(
+            f"The law of reaction {listed(negative)} is negative at the start. {signs.REMEDY}"
+        )
     return model, symbols.notes
 
 
@@ -67,10 +86,12 @@ def _check_unset(symbols: Symbols, used: set[str]) -> list[str]:
         symbols.notes.append(f"The compartment {listed(needed)} has no size, so it is taken as 1.")
     if species:
         symbols.notes.append(f"No initial amount is given for {listed(species)}, so it is 0.")
-    return [key for key in others if key not in used]
+    others += [key for key in symbols.values if math.isnan(symbols.start[key])]
+    return [key for key in set(others) if key not in used and key not in symbols.species]
 
 
-def _reaction(symbols: Symbols, key: str, reaction: Any) -> Reaction:
+def _reaction(symbols: Symbols, key: str, reaction: Any, turned: list[str] | None) -> Reaction:
+    """Return a reaction. Given `turned`, it runs backwards if it may need to, and is listed."""
     left: dict[str, float] = {}
     right: dict[str, float] = {}
     for position, reference in enumerate(references(reaction)):
@@ -101,14 +122,20 @@ def _reaction(symbols: Symbols, key: str, reaction: Any) -> Reaction:
             f"The reaction {key!r} is marked irreversible, but its law is forward - backward. "
             "It is read as two reactions."
         )
-    if directions.doubtful:
-        symbols.notes.append(
-            f"The law of reaction {key!r} holds a difference, and is read as one-way: a path "
-            "fails if it turns negative. If it is a net rate, write it as two reactions."
-        )
     taken, given, factor = _jumps(symbols, key, left, right)
     laws = [symbols.propensity(law * factor) for law in directions.laws or [symbols.laws[key]]]
-    if directions.laws:
+    if turned is not None:
+        if not all(signs.never_negative(symbols, symbols.write_out(law)) for law in laws):
+            laws = signs.both_ways(*laws)
+            turned.append(key)
+    elif any(not (law.names() or law.timed) and law.evaluate({}) < 0 for law in laws):
+        raise ModelError(f"The law of reaction {key!r} is negative. {signs.REMEDY}")
+    elif directions.doubtful:
+        symbols.notes.append(
+            f"The law of reaction {key!r} holds a difference, and is read as one-way: a path "
+            f"fails if it turns negative. {signs.REMEDY}"
+        )
+    if len(laws) == 2:
         return Reaction(equation(taken, given, "<->"), propensity=(laws[0], laws[1]), name=key)
     return Reaction(equation(taken, given), propensity=laws[0], name=key)
 
@@ -145,99 +172,3 @@ def _jumps(
             taken[species] = round(max(need, -jump, 0))
             given[species] = taken[species] + round(jump)
     return taken, given, factor
-
-
-class _Found(NamedTuple):
-    """An event, with what is needed to order it and to check its amounts."""
-
-    event: Event
-    priority: float | None
-    instant: float | None  # the one time at which it can fire, if that is plain
-    reads: set[str]  # the ids through which an event of the same instant could affect it
-    settings: list[tuple[str, Expr, str]]
-
-
-def _events(symbols: Symbols) -> list[_Found]:
-    """Return the events that can fire, those of higher priority first."""
-    found = [
-        _event(symbols, id_of(each) or f"event{position}", each)
-        for position, each in enumerate(symbols.model.getListOfEvents(), 1)
-        if each.isSetTrigger() and each.getTrigger().isSetMath()
-    ]
-    ranked = sorted((f for f in found if f.priority is not None), key=lambda f: -(f.priority or 0))
-    for a, b in combinations(ranked, 2):
-        apart = a.instant is not None and b.instant is not None and a.instant != b.instant
-        if a.priority == b.priority and not apart:
-            first, second = a.event.assignments, b.event.assignments
-            clash = {key for key in first if second.get(key, first[key]) != first[key]}
-            if clash := clash | (a.reads & set(second)) | (b.reads & set(first)):
-                raise ModelError(
-                    f"The {a.event.label} and the {b.event.label} have the same priority and "
-                    f"share {listed(sorted(clash))}. SBML would order them at random, which is "
-                    "not simulated. Give them different priorities."
-                )
-    return ranked + [each for each in found if each.priority is None]
-
-
-def _event(symbols: Symbols, key: str, event: Any) -> _Found:
-    def read(element: Any, part: str) -> Expr:
-        expr = symbols.math.read(element, owner := f"the {part} of event {key!r}")
-        symbols.at_start(expr, owner)  # checks the ids
-        symbols.math.count(symbols.write_out(expr))
-        return expr
-
-    if event.isSetDelay() and event.getDelay().isSetMath():
-        delay = read(event.getDelay(), "delay")
-        if symbols.varies(delay) or symbols.constant(delay, "a delay") != 0:
-            raise ModelError(
-                f"The event {key!r} has a delay, which is not simulated. If its trigger is a "
-                "time, add the delay to that."
-            )
-    priority = None
-    if event.isSetPriority() and event.getPriority().isSetMath():
-        formula = read(event.getPriority(), "priority")
-        if symbols.model.getNumEvents() > 1:
-            priority = symbols.constant(formula, f"the priority of event {key!r}")
-
-    values: dict[str, Expr] = {}
-    for each in event.getListOfEventAssignments():
-        target = identifier(each.getVariable())
-        if target in symbols.rules or target in values:
-            raise ModelError(f"The event {key!r} sets {target!r}, which is set already.")
-        if target not in symbols.values:
-            raise unknown_name("variable", target, symbols.values, f"event {key!r}")
-        if each.isSetMath():
-            values[target] = read(each, f"assignment to {target!r}")
-    for target in values:
-        if resized := (symbols.reads(name(target)) - {target}) & set(values):
-            raise ModelError(
-                f"The event {key!r} sets both the concentration of {target!r} and, through "
-                f"{listed(sorted(resized))}, the size of its compartment. Simulators differ on "
-                "the result: set the amount instead, with hasOnlySubstanceUnits."
-            )
-
-    trigger = event.getTrigger()
-    test = read(trigger, "trigger")
-    # `time > 0` is false at 0 and turns true at once, whatever its value before the start.
-    now, soon = (symbols.at_start(test, key, time) for time in (0, clock.just_after(0)))
-    result = Event(
-        symbols.in_counts(test),
-        {target: symbols.setting(target, value) for target, value in values.items()},
-        key,
-        at_start=(trigger.isSetInitialValue() and not trigger.getInitialValue())
-        or (not now and bool(soon)),
-        persistent=trigger.getPersistent() or not trigger.isSetPersistent(),
-        values_at_trigger=event.getUseValuesFromTriggerTime()
-        or not event.isSetUseValuesFromTriggerTime(),
-    )
-    watched = [] if result.persistent else [test]
-    watched += [] if result.values_at_trigger else values.values()
-    instant = None
-    if test.op in (">", ">=", "==") and test.args[0] == TIME and not symbols.varies(test.args[1]):
-        instant = max(symbols.at_start(test.args[1], key), 0)
-    settings = [
-        (target, value, f"The amount that event {key!r} gives {target!r}")
-        for target, value in values.items()
-        if target in symbols.species and not symbols.varies(symbols.amount_of(target, value))
-    ]
-    return _Found(result, priority, instant, set().union(*map(symbols.reads, watched)), settings)

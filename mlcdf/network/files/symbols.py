@@ -10,10 +10,10 @@ from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name
 from mlcdf.network.expression import TIME, Expr, apply, factors, name, number
-from mlcdf.network.files import units
 from mlcdf.network.files.directions import product
 from mlcdf.network.files.mathml import MathReader, identifier
-from mlcdf.network.model import MAX_COUNT, in_order, is_count
+from mlcdf.network.files.rates import Solution, refusal, solve
+from mlcdf.network.model import in_order
 
 
 def id_of(element: Any) -> str:
@@ -41,6 +41,8 @@ class Symbols:
         The value at time 0 of each id that follows no rule. A missing one is NaN.
     rules, laws
         The assignment rules by variable, and the kinetic laws by reaction.
+    solutions
+        The solved rate rules by variable. Each is among `rules` too.
     frozen
         Parameters whose values are built into the model's structure, and so cannot be replaced.
     notes
@@ -52,6 +54,7 @@ class Symbols:
         self.values: dict[str, Expr] = {}
         self.rules: dict[str, Expr] = {}
         self.laws: dict[str, Expr] = {}
+        self.solutions: dict[str, Solution] = {}
         self.frozen: set[str] = set()
         self.notes: list[str] = []
         self.compartments = {id_of(each): each for each in model.getListOfCompartments()}
@@ -68,6 +71,7 @@ class Symbols:
         self._cancel = {*self._scales, *map(name, self.compartments)}
         self._read_declarations()
         self._read_definitions()
+        self._solve_rate_rules()
         self._find_meanings()
 
     def _declare(self, key: str, value: Expr) -> None:
@@ -78,14 +82,13 @@ class Symbols:
     def _read_declarations(self) -> None:
         model = self.model
         for rule in model.getListOfRules():
-            if not rule.isAssignment():
-                what = f"rate rule for {rule.getVariable()!r}"
-                if rule.isAlgebraic():
-                    what = f"algebraic rule 0 = {rule.getFormula()[:100]}"
+            if rule.isAlgebraic():
                 raise ModelError(
-                    f"The {what} is not simulated: values change only by "
-                    "jumps. Write it as reactions or as an assignment rule."
+                    f"The algebraic rule 0 = {rule.getFormula()[:100]} is not simulated. Solve "
+                    "it, and write it as an assignment rule."
                 )
+            if rule.isRate() and identifier(rule.getVariable()) in self.species:
+                raise refusal(rule.getVariable())
         for each in model.getListOfCompartments():
             size = each.getSize() if each.isSetSize() else math.nan
             self._declare(id_of(each), number(size))
@@ -120,14 +123,17 @@ class Symbols:
 
     def _read_definitions(self) -> None:
         starts: dict[str, Expr] = {}
+        self._rates: dict[str, Expr] = {}
+        rules = self.model.getListOfRules()
         for kind, found, elements in (
-            ("assignment rule", self.rules, self.model.getListOfRules()),
+            ("assignment rule", self.rules, [each for each in rules if each.isAssignment()]),
+            ("rate rule", self._rates, [each for each in rules if each.isRate()]),
             ("initial assignment", starts, self.model.getListOfInitialAssignments()),
         ):
             for each in elements:
                 key = identifier(each.getSymbol() if found is starts else each.getVariable())
                 if key not in self.values or key in self.laws:
-                    raise unknown_name("variable", key, self.values, f"an {kind}")
+                    raise unknown_name("variable", key, self.values, f"the {kind}s")
                 if key in found:
                     raise ModelError(f"{key!r} has more than one {kind}. Keep one.")
                 if each.isSetMath():
@@ -139,6 +145,26 @@ class Symbols:
         self.unset = [key for key, value in self.values.items() if value == number(math.nan)]
         self.values |= {key: number(0) for key in self.unset if key in self.species}
         self.values |= {key: number(1) for key in self.unset if key in self.compartments}
+
+    def _solve_rate_rules(self) -> None:
+        """Turn each rate rule into an assignment rule in time."""
+        rates = {key: rate for key, rate in self._rates.items() if rate != number(0)}
+        defined = self.rules | self.laws
+        written: dict[str, Expr] = {}
+        for key in in_order(defined) if rates else ():
+            written[key] = self.math.count(defined[key].substitute(written))
+        steady = set(self.values) - set(self.species) - set(rates)
+        for key, rate in rates.items():
+            if key in self.rules:
+                raise ModelError(f"{key!r} has an assignment rule and a rate rule. Keep one.")
+            if key in self.unset:
+                raise ModelError(f"{key!r} has a rate rule but no starting value. Give it one.")
+            solution = solve(key, rate.substitute(written), steady, self.assigned)
+            self.solutions[key], self.rules[key] = solution, solution.formula
+            self.values[solution.initial] = self.values.pop(key)
+            if solution.since:
+                self.values[solution.since] = number(0)
+                self.assigned = (self.assigned - {key}) | {solution.initial, solution.since}
 
     def _find_meanings(self) -> None:
         defined = self.rules | self.laws
@@ -155,6 +181,10 @@ class Symbols:
                 self.opened[key] = defined[key].substitute(self.opened)
             if key in self.laws or (key in self.species and self._scales + self._divisor(key)):
                 self._meanings[key] = self.in_counts(defined[key])
+        counted = {k: self.in_counts(v) for k, v in self.rules.items() if k not in self._meanings}
+        self._counted = {} if "time" in self.values | defined else {"time": TIME}
+        for key in in_order(counted):
+            self._counted[key] = counted[key].substitute(self._counted)
         for value in self.values.values():
             self.math.count(value.substitute(self.written))
         self._formulas = self.values | defined
@@ -184,8 +214,9 @@ class Symbols:
         if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
             owner = f"the stoichiometry of {reference.getSpecies()!r}"
             return self.math.read(reference.getStoichiometryMath(), owner)
-        value = reference.getStoichiometry() / reference.getDenominator()
-        return number(1 if math.isnan(value) else value)
+        if not reference.isSetStoichiometry():
+            return number(1)
+        return number(reference.getStoichiometry() / reference.getDenominator())
 
     def at_start(self, expr: Expr, owner: str, time: float = 0.0) -> float:
         """Return the value of an expression in the initial state."""
@@ -198,9 +229,8 @@ class Symbols:
         return float(expr.evaluate(values, time))
 
     def write_out(self, expr: Expr) -> Expr:
-        """Return an expression with no rules or reactions in it."""
-        expr = expr.substitute(self.written)
-        return expr if "time" in self._formulas else expr.substitute({"time": TIME})
+        """Return an expression that is in counts, with no rules in it."""
+        return expr.substitute(self._counted)
 
     def reads(self, expr: Expr) -> set[str]:
         """Return the ids on whose present values an expression depends."""
@@ -209,7 +239,7 @@ class Symbols:
     def varies(self, expr: Expr) -> bool:
         """Say whether an expression can change during a path."""
         moving = (key in self.species or key in self.assigned for key in self.reads(expr))
-        return self.write_out(expr).timed or any(moving)
+        return self.write_out(self.in_counts(expr)).timed or any(moving)
 
     def constant(self, expr: Expr, owner: str) -> float:
         """Return a value that becomes part of the model's structure, and freeze its sources."""
@@ -249,49 +279,24 @@ class Symbols:
         self.math.count(law.substitute(self.written))
         return product([*self._scales, self.in_counts(law)], [], self._cancel)
 
-    def setting(self, key: str, value: Expr) -> Expr:
-        """Return what to give `key` in a Model, where the file gives it `value`."""
+    def unrounded(self, key: str, value: Expr) -> Expr:
+        """Return a value that the file gives `key`, in molecules if that is a species."""
         if key not in self.species:
             return self.in_counts(value)
-        count = self._times(self.in_counts(value), self._scales + self._divisor(key))
+        return self._times(self.in_counts(value), self._scales + self._divisor(key))
+
+    def rounded(self, key: str, count: Expr) -> Expr:
+        """Return an unrounded value as a Model needs it."""
+        if key not in self.species:
+            return count
         if self.scale is not None:
             count = apply("floor", count + 0.5)
         return count if count.names() or count.timed else number(count.evaluate({}))
 
+    def setting(self, key: str, value: Expr) -> Expr:
+        """Return what to give `key` in a Model, where the file gives it `value`."""
+        return self.rounded(key, self.unrounded(key, value))
+
     def amount_of(self, key: str, value: Expr) -> Expr:
         """Return a species' amount in the file's units, where the file gives it `value`."""
         return self._times(value, self._divisor(key))
-
-    def check_amounts(self, settings: Iterable[tuple[str, Expr, str]]) -> None:
-        """Refuse amounts that are no counts. A setting is a species, a value and a description."""
-        found = [(k, self.at_start(self.amount_of(k, v), what), what) for k, v, what in settings]
-        largest = max((amount for _, amount, _ in found if amount < math.inf), default=0)
-        rounded = []
-        for key, amount, what in found:
-            count = amount * (self.scale or 1)
-            if not 0 <= amount < math.inf:
-                raise ModelError(f"{what} is {amount}, not a finite number >= 0.")
-            if self.scale is None and not is_count(amount):
-                hint = units.advice(self.model, self.species[key], largest)
-                raise ModelError(f"{what} is {amount:.12g}, not a count of molecules. {hint}")
-            if count > MAX_COUNT:
-                raise ModelError(
-                    f"{what} is {count:.3g} molecules, past the limit of 2**53. Pass a smaller "
-                    "scale, which stands for a smaller volume."
-                )
-            # Rounding a boundary species changes rates for the whole of a path.
-            if 0 < count < 0.5 or (
-                key in self.boundary and abs(round(count) - count) > count / 100
-            ):
-                rounded.append(key)
-        if rounded:
-            self.notes.append(
-                f"With scale={self.scale:g}, rounding to whole molecules removes or distorts "
-                f"{listed(dict.fromkeys(rounded))}. A larger scale keeps them."
-            )
-        for each in self.species.values() if self.scale is None else ():
-            unit = units.declared_unit(self.model, each)
-            if unit and not math.isclose(unit[1], 1):
-                hint = units.advice(self.model, each, largest)
-                self.notes.append(f"Amounts declared in {unit[0]} are taken as counts. {hint}")
-                break

@@ -24,7 +24,7 @@ _WEB_PAGE = re.compile(r"<(!doctype\s+html|html|head|body)\b", re.IGNORECASE)
 
 
 def read_text(path: Path) -> str:
-    """Return the text of a file, with plain newlines. Refuse one that cannot hold a model."""
+    """Return the clean text of a file."""
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
@@ -32,11 +32,18 @@ def read_text(path: Path) -> str:
     for start, kind in _OTHER_FILES.items():
         if re.match(start, data):
             raise ModelError(f"The file is {kind}.")
-    text = _decode(data).lstrip("\ufeff").rstrip("\0\x1a")
+    return clean(_decode(data))
+
+
+def clean(text: str) -> str:
+    """Return a text with plain newlines. Refuse one that cannot hold a model."""
+    if len(text) > MAX_BYTES:
+        raise ModelError(f"The text passes the limit of {MAX_BYTES // 10**6} MB on size.")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise ModelError("The file is empty. Save or download the model again.")
-    if "\0" in text:
+    if re.search(r"[\0\ud800-\udfff]", text):
         raise ModelError("The file holds binary data, and is neither SBML nor Antimony.")
     page = _WEB_PAGE.search(text, 0, 4000)
     if page and text.lstrip()[0] == "<" and not re.search(r"<(\w+:)?sbml\b", text[: page.start()]):

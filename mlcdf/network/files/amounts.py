@@ -1,0 +1,99 @@
+"""Starting values, and whether the amounts that a file gives can be counts of molecules."""
+
+import math
+from collections.abc import Iterable, Set
+from typing import NamedTuple
+
+from mlcdf.errors import ModelError
+from mlcdf.network.expression import Expr, apply, name, number
+from mlcdf.network.files import units
+from mlcdf.network.files.symbols import Symbols, listed
+from mlcdf.network.model import MAX_COUNT, is_count
+
+#: Rounding may move a species that no reaction changes by this share, without a warning.
+_DISTORTION = 0.01
+
+#: A negative amount is a solver's rounding error if it is below this share of a molecule, or of
+#: the largest amount.
+_NEGLIGIBLE = 1e-9
+
+
+class Setting(NamedTuple):
+    """An amount that the file gives a species."""
+
+    species: str
+    value: Expr
+    description: str
+
+
+def starting_values(symbols: Symbols) -> dict[str, Expr]:
+    """Return the value at time 0 of each species and parameter, as a Model takes it.
+
+    An initial assignment reads a species' amount from before it was rounded, unless `replace`
+    has given that species another count.
+    """
+    values = {key: symbols.unrounded(key, value) for key, value in symbols.values.items()}
+    origins = {key: name(solution.initial) for key, solution in symbols.solutions.items()}
+    values = {key: value.substitute(origins) for key, value in values.items()}
+    if symbols.scale is None:
+        return {key: symbols.rounded(key, value) for key, value in values.items()}
+
+    written = {key: symbols.write_out(value) for key, value in values.items()}
+    read = {key for value in written.values() for key in value.names()}
+    exact, kept = {}, {}
+    for key in [key for key in symbols.species if key in read]:
+        count = values[key]
+        if count.names() or count.timed:
+            kept[key] = count = name(f"{key}.unrounded")
+        elif is_count(value := float(count.evaluate({}))):
+            continue
+        else:
+            count = number(value)
+        exact[key] = apply(
+            "if", apply("==", name(key), symbols.rounded(key, count)), count, name(key)
+        )
+    for key, value in written.items():
+        if not exact.keys().isdisjoint(value.names()):
+            values[key] = value.substitute(exact)
+    for key, count in kept.items():
+        values[count.value], values[key] = values[key], count
+    return {key: symbols.rounded(key, value) for key, value in values.items()}
+
+
+def check_amounts(symbols: Symbols, settings: Iterable[Setting], changed: Set[str]) -> None:
+    """Refuse amounts that are no counts. Reactions change the species in `changed`."""
+    scale = symbols.scale
+    found = [(k, symbols.at_start(symbols.amount_of(k, v), what), what) for k, v, what in settings]
+    largest = max((amount for _, amount, _ in found if amount < math.inf), default=0)
+    rounded = []
+    for key, amount, what in found:
+        count = amount * (scale or 1)
+        if not -0.5 < count < math.inf:
+            raise ModelError(f"{what} is {amount}, not a finite number >= 0.")
+        if scale is None and not is_count(amount):
+            hint = units.advice(symbols.model, symbols.species[key], largest)
+            raise ModelError(f"{what} is {amount:.12g}, not a count of molecules. {hint}")
+        if count > MAX_COUNT:
+            raise ModelError(
+                f"{what} is {count:.3g} molecules, past the limit of 2**53. Pass a smaller "
+                "scale, which stands for a smaller volume."
+            )
+        if count < 0:
+            distorted = -count > _NEGLIGIBLE and -amount > _NEGLIGIBLE * largest
+        elif key in changed:
+            distorted = 0 < count < 0.5
+        else:  # its rounding changes rates for the whole of a path
+            distorted = abs(round(count) - count) > _DISTORTION * count
+        if distorted:
+            rounded.append(key)
+    if rounded:
+        symbols.notes.append(
+            f"With scale={scale:g}, rounding to whole molecules removes or distorts "
+            f"{listed(dict.fromkeys(rounded))}. A larger scale keeps them."
+        )
+    for each in symbols.species.values() if scale is None else ():
+        unit = units.declared_unit(symbols.model, each)
+        if unit and not math.isclose(unit[1], 1):
+            hint = units.advice(symbols.model, each, largest)
+            symbols.notes.append(f"Amounts declared in {unit[0]} are taken as counts. {hint}")
+            break

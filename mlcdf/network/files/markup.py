@@ -1,0 +1,214 @@
+"""From XML as it was written to the core SBML that it holds, on the same lines.
+
+libSBML expands entities, recurses without limit, reads "1,5" in math as 1, skips packages that
+change a model, and objects to drawings and notes that do not. So it sees only what passes here.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from fractions import Fraction
+from xml.parsers import expat
+from xml.sax.saxutils import escape, quoteattr
+
+from mlcdf.errors import ModelError
+
+MAX_NESTING = 400
+MAX_OPERANDS = 5000
+
+#: A draw of the distrib package becomes a call of a function with this before its name.
+DISTRIB = "distrib."
+
+_MATHML = "http://www.w3.org/1998/Math/MathML"
+_DISTRIB_SYMBOL = "http://www.sbml.org/sbml/symbols/distrib/"
+_CONVENTIONS = "http://sbml.org/annotations/"
+_PACKAGE = re.compile(r".*/sbml/level3/version\d+/(\w+)/version\d+|.*/bcb/sbml/.*level2")
+
+#: Packages that describe a model and leave its behaviour alone, but for `_REFUSED_ELEMENTS`.
+_DESCRIPTIVE = {"layout", "render", "groups", "fbc", "req", "comp", "distrib"}
+_REFUSED_ELEMENTS = {"submodel", "drawFromDistribution"}
+#: Packages that change its behaviour, even if the file does not call them required.
+_BEHAVIOURAL = {"qual", "multi", "spatial", "arrays", "dyn"}
+
+_PROSE = ("notes", "annotation", "annotation-xml", "message")
+_LABELS = ("metaid", "sboTerm")
+_MOST_CHILDREN = {"apply": MAX_OPERANDS, "piecewise": MAX_OPERANDS, "math": 1, "piece": 2}
+_MOST_CHILDREN |= dict.fromkeys(["otherwise", "degree", "logbase"], 1)
+_REAL = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eE]([-+]?[0-9]+))?")
+
+
+def core_sbml(text: str) -> str:
+    """Return the SBML without notes, annotations and packages, and with plain decimal numbers."""
+    start = re.match(r"\s*(<\?xml\s[^>]*\?>)?", text)
+    assert start
+    blank = "\n" * start[0].count("\n")  # keeps the line numbers
+    copier = _Copier()
+    try:
+        copier.parser.Parse(blank + text[start.end() :], False)
+    except expat.ExpatError as error:
+        raise ModelError(f"The file is not well-formed XML: {error}.") from None
+    try:
+        copier.parser.Parse("", True)
+    except expat.ExpatError:
+        raise ModelError(
+            "The file is cut off: it ends before </sbml>. Save or download it again."
+        ) from None
+    return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(copier.pieces)
+
+
+@dataclass
+class _Element:
+    kind: str
+    attributes: dict[str, str]
+    kept: bool
+    prose: bool
+    children: int = 0
+
+
+class _Copier:
+    """Checks each element as it is parsed, and copies those that matter."""
+
+    def __init__(self) -> None:
+        self.open: list[_Element] = []
+        self.pieces: list[str] = []
+        self.text: list[str] = []  # since the last tag
+        self.line = 1
+        self.required: set[str] = set()
+        self.parser = expat.ParserCreate(namespace_separator=" ")
+        self.parser.StartDoctypeDeclHandler = self.doctype
+        self.parser.StartElementHandler = self.start
+        self.parser.EndElementHandler = self.end
+        self.parser.CharacterDataHandler = self.text.append
+
+    def error(self, problem: str) -> ModelError:
+        return ModelError(f"Line {self.parser.CurrentLineNumber} {problem}.")
+
+    def doctype(self, name: str, system: str | None, public: str | None, internal: int) -> None:
+        if system or public or internal:
+            raise self.error(
+                "has a DOCTYPE, which can declare XML entities. Those are never expanded or "
+                "fetched, and SBML needs none: remove it"
+            )
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        space, _, kind = tag.rpartition(" ")
+        if len(self.open) >= MAX_NESTING:
+            raise self.error(f"passes the limit of {MAX_NESTING} levels of nesting")
+        if not self.open:
+            self.check_root(kind, attributes)
+        parent = self.open[-1] if self.open else _Element("", {}, kept=True, prose=False)
+        prose = parent.prose or kind in _PROSE
+        kept = parent.kept and not prose and not _PACKAGE.fullmatch(space)
+        if not prose:
+            for each in (tag, *attributes):
+                self.check_package(each)
+        if kind == "sep" and parent.kind == "cn":
+            self.text.append(" <sep/> ")
+            kept = False
+        else:
+            self.text.clear()
+        if kept:
+            self.check_core(kind, attributes, parent)
+            kind = self.copy_start(space, kind, attributes)
+        elif space.startswith(_CONVENTIONS) and self.open[-2].kind == "functionDefinition":
+            meaning = f"xmlns={quoteattr(space)} of={quoteattr(attributes.get('definition', ''))}"
+            self.pieces.append(f"<annotation><meaning {meaning}/></annotation>")
+        self.open.append(_Element(kind, attributes, kept, prose))
+
+    def copy_start(self, space: str, kind: str, attributes: dict[str, str]) -> str:
+        """Write an opening tag, and return its kind as written."""
+        self.pieces.append("\n" * (self.parser.CurrentLineNumber - self.line))
+        self.line = self.parser.CurrentLineNumber
+        if kind == "cn":
+            return kind  # written whole, at its end
+        if kind == "csymbol" and attributes.get("definitionURL", "").startswith(_DISTRIB_SYMBOL):
+            self.pieces.append("<ci>")
+            return "ci"
+        own = {
+            key.removeprefix(f"{space} "): value
+            for key, value in attributes.items()
+            if " " not in key.removeprefix(f"{space} ") and key not in _LABELS
+        }
+        if kind in ("sbml", "math"):
+            own["xmlns"] = _MATHML if kind == "math" else space
+        written = "".join(f" {key}={quoteattr(value)}" for key, value in own.items())
+        self.pieces.append(f"<{kind}{written}>")
+        return kind
+
+    def end(self, tag: str) -> None:
+        element = self.open.pop()
+        if not element.kept:
+            return
+        text = " ".join("".join(self.text).split())
+        self.text.clear()
+        if element.kind == "cn":
+            try:
+                self.pieces.append(_number(text, element.attributes))
+            except (ValueError, ArithmeticError):
+                raise self.error(f"has a number that cannot be read ({text[:60]})") from None
+            return
+        symbol = element.attributes.get("definitionURL", "")
+        if symbol.startswith(_DISTRIB_SYMBOL):
+            text = DISTRIB + symbol.removeprefix(_DISTRIB_SYMBOL)
+        self.pieces.append(f"{escape(text)}</{element.kind}>")
+
+    def check_root(self, kind: str, attributes: dict[str, str]) -> None:
+        if kind != "sbml":
+            raise ModelError(
+                f"The file is XML with the root <{kind}>, not SBML. Export it as SBML."
+            )
+        if attributes.get("level", "").strip() == "1":
+            raise ModelError("SBML Level 1 is not read. Export the model as Level 2 or 3.")
+        for key in [key for key in attributes if key.endswith(" required")]:
+            if _is_true(attributes.pop(key)):
+                self.required.add(key.removesuffix(" required"))
+
+    def check_package(self, name: str) -> None:
+        """Refuse an element or an attribute through which a package changes the model."""
+        space, _, kind = name.rpartition(" ")
+        found = _PACKAGE.fullmatch(space)
+        package = found[1] if found else space
+        if package in _DESCRIPTIVE:
+            refused = kind in _REFUSED_ELEMENTS
+        else:
+            refused = package in _BEHAVIOURAL or space in self.required
+        if refused:
+            raise self.error(
+                f"uses {kind!r} of the SBML package {package!r}, which is not simulated. "
+                "Export the model as core SBML, flattened if it has submodels"
+            )
+
+    def check_core(self, kind: str, attributes: dict[str, str], parent: _Element) -> None:
+        parent.children += 1
+        most = 0 if parent.kind == "cn" else _MOST_CHILDREN.get(parent.kind, math.inf)
+        if parent.children > most:
+            raise self.error(f"passes the limit of {most:,} on the elements in <{parent.kind}>")
+        if kind == "reaction" and _is_true(attributes.pop("fast", "false")):
+            raise self.error(
+                f"marks the reaction {attributes.get('id')!r} as fast, and fast reactions "
+                'are not simulated. Give it its true rates and fast="false"'
+            )
+
+
+def _is_true(flag: str) -> bool:
+    return flag.strip() not in ("false", "0")
+
+
+def _number(text: str, attributes: dict[str, str]) -> str:
+    """Return the MathML for the float that is nearest to the content of a <cn>."""
+    kind, base = attributes.get("type", "real").strip(), int(attributes.get("base", "10"))
+    parts = text.split(" <sep/> ")
+    real = _REAL.fullmatch(parts[0])
+    if kind == "rational" and len(parts) == 2:
+        value = float(Fraction(int(parts[0], base), int(parts[1], base)))
+    elif kind in ("integer", "real") and base != 10:
+        value = float(int(text, base))
+    elif kind == "e-notation" and base == 10 and real and len(parts) == 2:
+        value = float(f"{real[1]}e{int(real[2] or 0) + int(parts[1])}")
+    elif kind in ("integer", "real", "double", "e-notation") and base == 10 and real:
+        value = float(text)
+    else:
+        raise ValueError(text)
+    if not math.isfinite(value):
+        raise OverflowError(text)
+    return f"<cn>{value!r}</cn>"

@@ -1,0 +1,62 @@
+"""Laws that can be negative: finding them, and running them backwards."""
+
+from mlcdf.network.expression import COMPARISONS, Expr, apply
+from mlcdf.network.files.symbols import Symbols
+from mlcdf.network.model import Model
+
+REMEDY = (
+    "If it is a net rate, write it as two reactions, or pass backwards=True to run it backwards "
+    "while it is negative."
+)
+
+#: A law is 0 to within rounding if it is below this share of the terms that cancel in it.
+_ROUNDING = 1e-12
+
+_NEVER_NEGATIVE = {"time", "abs", "exp", "sqrt", "and", "or", "not", *COMPARISONS}
+_KEEP_SIGN = {"+", "*", "/", "min", "max", "floor", "ceil", "tanh"}
+
+
+def never_negative(symbols: Symbols, law: Expr) -> bool:
+    """Say whether a law's form shows that it is at least 0, with the file's parameters."""
+    if law.op == "number":
+        return not law.value < 0
+    if law.op == "name":
+        if law.value in symbols.species or law.value in symbols.compartments:
+            return True
+        return not symbols.varies(law) and symbols.at_start(law, "a law") >= 0
+    if law.op == "^":
+        return never_negative(symbols, law.args[0])
+    if law.op == "if":
+        return all(never_negative(symbols, arg) for arg in law.args[1:])
+    if law.op in _KEEP_SIGN:
+        return all(never_negative(symbols, arg) for arg in law.args)
+    return law.op in _NEVER_NEGATIVE
+
+
+def both_ways(forward: Expr, backward: Expr | None = None) -> list[Expr]:
+    """Return two propensities that are never negative, and whose difference is the net rate."""
+    there, back = apply("max", forward, 0), apply("max", -forward, 0)
+    if backward is None:
+        return [there, back]
+    return [there + apply("max", -backward, 0), back + apply("max", backward, 0)]
+
+
+def negative_at_start(model: Model) -> list[str]:
+    """Return the names of the reactions whose laws are negative in the initial state."""
+    values = {**model.initial, **model.parameters}
+    return [
+        str(reaction.name)
+        for reaction, law in zip(model.reactions, model.propensities, strict=True)
+        if (rate := law.evaluate(values)) < 0 and -rate > _ROUNDING * _gross(law).evaluate(values)
+    ]
+
+
+def _gross(law: Expr) -> Expr:
+    """Return the size that a law would have if none of its terms cancelled."""
+    if law.op in ("+", "*"):
+        return apply(law.op, *map(_gross, law.args))
+    if law.op == "/":
+        return _gross(law.args[0]) / apply("abs", law.args[1])
+    if law.op == "neg":
+        return _gross(law.args[0])
+    return Expr("abs", (law,))
