@@ -302,20 +302,14 @@ def test_modules_are_written_out(read):
     assert rates(model) == [5, 10]
 
 
-DRAW = '<annotation><d xmlns="http://sbml.org/annotations/distribution"/></annotation>$'
-COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
 DOUBLING = {f"f{i + 1}": f"lambda(x, f{i}(x) / f{i}(x))" for i in range(60)}
 REFUSED = {
-    "rate rule for 'k'": sbml(more=rule("k", "1", "rateRule")),
+    "rate rule for 'k'": sbml(more=rule("k", "X", "rateRule")),
     "algebraic rule.*y - X": DECAY + "var y; 0 = y - X",
     "'E' has a delay": DECAY + "E: at 2 after X < 1: X = 1",
     "'J'.*'delay'": sbml("delay(X, 1)"),
     "'J'.*'rateOf'": sbml("rateOf(X)"),
     "'J' as fast": sbml().replace('id="J"', 'id="J" fast="true"'),
-    "package 'comp'": sbml().replace("<sbml ", f"<sbml {COMP} "),
-    "package 'distrib'": "X => ; normal(1, 2) * X; X = 1",
-    "random draw": sbml("f(1)", more=functions(f="lambda(x, x)").replace("$", DRAW, 1)),
-    "'J'.*smoothly": sbml("f(k)", more=functions(f="lambda(x, x)") + rule("k", "exp(time)")),
     "recursive": sbml("f(1)", more=functions(f="lambda(x, g(x))", g="lambda(x, f(x))")),
     "limit.*terms": sbml("f60(X)", more=functions(f0="lambda(x, x)", **DOUBLING)),
     "'f' is not defined": sbml("f(1)"),

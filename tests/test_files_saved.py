@@ -8,7 +8,7 @@ import pytest
 
 import mlcdf
 from mlcdf import ModelError
-from mlcdf.network.files import convert, document, mathml, text
+from mlcdf.network.files import convert, markup, mathml, text
 
 pytest.importorskip("libsbml")
 pytest.importorskip("antimony")
@@ -89,7 +89,7 @@ DAMAGED = [
     ("entities", with_entity('"2"')),
     ("entities", with_entity('SYSTEM "two.txt"')),
     ("nesting", SBML.replace(LAW, "<apply><abs/>" * 50_000 + LAW + "</apply>" * 50_000)),
-    ("limit", SBML.replace("<cn>2</cn>", "<cn>2</cn>" * (document.MAX_OPERANDS + 1))),
+    ("limit", SBML.replace("<cn>2</cn>", "<cn>2</cn>" * (markup.MAX_OPERANDS + 1))),
 ]
 
 
@@ -119,7 +119,7 @@ def test_a_missing_library_gives_its_install_command(read, monkeypatch, library,
 def test_a_wrong_path_is_no_model_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         mlcdf.read_model(tmp_path / "absent.xml")
-    with pytest.raises(ValueError, match="not a model's text"):
+    with pytest.raises(ValueError, match="not a model's text.*parse_model"):
         mlcdf.read_model(SBML)
 
 

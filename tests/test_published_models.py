@@ -4,7 +4,9 @@ import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import mlcdf
 from mlcdf import MlcdfWarning, Model, ModelError
@@ -77,6 +79,17 @@ def test_net_rates_are_split():
     assert (run(model, 50)["Cdh1T"] == 1000).all()
 
 
-def test_a_smooth_rate_behind_a_rule_is_refused():
-    with pytest.raises(ModelError, match=r"'Vin'.*smoothly in time"):
-        read(1040)
+def test_a_smooth_rate_behind_a_rule_follows_its_rate_equation():
+    model, times, paths = read(1040, scale=100), [1, 4, 12], 2000
+    (species,) = model.species
+    jumps = [model.changes(reaction)[species] for reaction in model.reactions]
+
+    def slope(time, count):
+        values = {**model.parameters, species: count[0]}
+        return [np.dot(jumps, [law.evaluate(values, time) for law in model.propensities])]
+
+    # The laws are linear in the count, so the rate equation gives the exact mean.
+    exact = solve_ivp(slope, (0, 12), [model.initial[species]], t_eval=times, rtol=1e-9).y[0]
+    counts = mlcdf.simulate(model, times, paths=paths, rng=1, workers=1)[species].groupby("time")
+    assert exact.min() > 10
+    assert (abs(counts.mean() - exact) < 4 * counts.sem()).all()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from mlcdf.errors import ModelError
 from mlcdf.network.expression import Expr, apply, name, number
 from mlcdf.network.files import units
-from mlcdf.network.files.symbols import Symbols, listed
+from mlcdf.network.files.symbols import Symbols, is_number, listed
 from mlcdf.network.model import MAX_COUNT, is_count
 
 #: Rounding may move a species that no reaction changes by this share, without a warning.
@@ -43,7 +43,7 @@ def starting_values(symbols: Symbols) -> dict[str, Expr]:
     exact, kept = {}, {}
     for key in [key for key in symbols.species if key in read]:
         count = values[key]
-        if count.names() or count.timed:
+        if not is_number(count):
             kept[key] = count = name(f"{key}.unrounded")
         elif is_count(value := float(count.evaluate({}))):
             continue
@@ -63,6 +63,7 @@ def starting_values(symbols: Symbols) -> dict[str, Expr]:
 def check_amounts(symbols: Symbols, settings: Iterable[Setting], changed: Set[str]) -> None:
     """Refuse amounts that are no counts. Reactions change the species in `changed`."""
     scale = symbols.scale
+    settings = [each for each in settings if not symbols.is_random(symbols.amount_of(*each[:2]))]
     found = [(k, symbols.at_start(symbols.amount_of(k, v), what), what) for k, v, what in settings]
     largest = max((amount for _, amount, _ in found if amount < math.inf), default=0)
     rounded = []

@@ -1,6 +1,7 @@
 """From libSBML's syntax trees to expressions, with function definitions written out."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from itertools import pairwise
@@ -8,7 +9,9 @@ from typing import Any
 
 from mlcdf.errors import ModelError
 from mlcdf.network.expression import Expr, apply, name, number
+from mlcdf.network.files import draws
 from mlcdf.network.files.document import require
+from mlcdf.network.files.markup import DISTRIB
 from mlcdf.network.parser import CALLS
 
 MAX_TERMS = 1_000_000
@@ -86,6 +89,11 @@ def _builders() -> dict[str, _Builder]:
     return table
 
 
+def _slots(args: list[Expr]) -> dict[str, Expr]:
+    """Return the arguments of a function by the names that they have in its body."""
+    return {f"#{i}": arg for i, arg in enumerate(args)}
+
+
 class MathReader:
     """Reads the math of one model, and counts its terms against `MAX_TERMS`."""
 
@@ -137,25 +145,45 @@ class MathReader:
         build, least, most = self.builders[kind]
         if not least <= len(args) <= most:
             raise ModelError(f"{word!r} cannot take {len(args)} arguments.")
+        if any(arg.random for arg in args):
+            slots = _slots(args)
+            draws.check_drawn_once(word, build(*map(name, slots)), slots)
         return build(*args)
 
     def _call(self, function: str, args: list[Expr]) -> Expr:
+        if function.startswith(DISTRIB):
+            return draws.draw(function.removeprefix(DISTRIB), args)
         definition = self.definitions.get(function)
         if definition is None or definition.getBody() is None:
             raise ModelError(f"The function {function!r} is not defined.")
         if len(args) != (wanted := definition.getNumArguments()):
             raise ModelError(f"{function!r} takes {wanted} arguments, not {len(args)}.")
         if function not in self.bodies:
-            # By convention, such a function has a stand-in for a body and an annotation instead.
-            if "sbml.org/annotations/" in definition.getAnnotationString():
-                raise ModelError(
-                    f"The function {function!r} stands for a random draw or a derivative, which "
-                    "is not simulated. Write the model without it."
-                )
             self.bodies[function] = None
-            slots = {definition.getArgument(i).getName(): name(f"#{i}") for i in range(wanted)}
-            self.bodies[function] = self._visit(definition.getBody(), slots)
+            self.bodies[function] = self._body(definition)
         body = self.bodies[function]
         if body is None:
             raise ModelError(f"The function {function!r} is recursive, which SBML forbids.")
-        return self.count(body.substitute({f"#{i}": arg for i, arg in enumerate(args)}))
+        if any(arg.random for arg in args):
+            draws.check_drawn_once(function, body, _slots(args))
+        return self.count(body.substitute(_slots(args)))
+
+    def _body(self, definition: Any) -> Expr:
+        """Return what a function means. By convention, an annotation can overrule its body."""
+        names = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
+        slots = [name(f"#{i}") for i in range(len(names))]
+        body = self._visit(definition.getBody(), dict(zip(names, slots, strict=True)))
+        found = re.search(r'annotations/(\w+)[^"]*" of="([^"]*)"', definition.getAnnotationString())
+        if not found:
+            return body
+        kind, page = found.groups()
+        if kind == "distribution":
+            return draws.annotated(page, slots, body)
+        if kind == "function" and page.endswith(("/max", "/min")) and slots:
+            return apply(page.rpartition("/")[2], *slots)
+        if kind == "symbols" or body == number(math.nan):
+            raise ModelError(
+                f"The function {definition.getId()!r} stands for {page or 'another'}, which is "
+                "not simulated. Write the model without it."
+            )
+        return body

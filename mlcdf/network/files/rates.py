@@ -34,7 +34,7 @@ def refusal(key: str) -> ModelError:
 def solve(key: str, rate: Expr, steady: Set[str], assigned: Set[str]) -> Solution:
     """Solve a rate rule. The ids in `steady` change only by events, which set `assigned`."""
     constants = frozenset(rate.names()) - {key}
-    if rate.timed or not constants <= steady:
+    if rate.timed or rate.random or not constants <= steady:
         raise refusal(key)
     a, b = _line(rate, key)
     initial = f"{key}.initial"

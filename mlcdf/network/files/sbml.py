@@ -10,7 +10,7 @@ from mlcdf.network.files.amounts import Setting, check_amounts, starting_values
 from mlcdf.network.files.directions import Directions
 from mlcdf.network.files.events import read_events
 from mlcdf.network.files.mathml import identifier
-from mlcdf.network.files.symbols import Symbols, listed, references
+from mlcdf.network.files.symbols import Symbols, is_number, listed, references
 from mlcdf.network.model import Model, is_count
 from mlcdf.network.parser import parse
 from mlcdf.network.reaction import Reaction, equation
@@ -86,7 +86,7 @@ def _check_unset(symbols: Symbols, used: set[str]) -> list[str]:
         symbols.notes.append(f"The compartment {listed(needed)} has no size, so it is taken as 1.")
     if species:
         symbols.notes.append(f"No initial amount is given for {listed(species)}, so it is 0.")
-    others += [key for key in symbols.values if math.isnan(symbols.start[key])]
+    others += [key for key in symbols.values if math.isnan(symbols.start[key])]  # such as 0/0
     return [key for key in set(others) if key not in used and key not in symbols.species]
 
 
@@ -128,7 +128,7 @@ def _reaction(symbols: Symbols, key: str, reaction: Any, turned: list[str] | Non
         if not all(signs.never_negative(symbols, symbols.write_out(law)) for law in laws):
             laws = signs.both_ways(*laws)
             turned.append(key)
-    elif any(not (law.names() or law.timed) and law.evaluate({}) < 0 for law in laws):
+    elif any(is_number(law) and law.evaluate({}) < 0 for law in laws):
         raise ModelError(f"The law of reaction {key!r} is negative. {signs.REMEDY}")
     elif directions.doubtful:
         symbols.notes.append(

@@ -1,6 +1,6 @@
 """Laws that can be negative: finding them, and running them backwards."""
 
-from mlcdf.network.expression import COMPARISONS, Expr, apply
+from mlcdf.network.expression import COMPARISONS, Expr, apply, forgiving
 from mlcdf.network.files.symbols import Symbols
 from mlcdf.network.model import Model
 
@@ -8,9 +8,6 @@ REMEDY = (
     "If it is a net rate, write it as two reactions, or pass backwards=True to run it backwards "
     "while it is negative."
 )
-
-#: A law is 0 to within rounding if it is below this share of the terms that cancel in it.
-_ROUNDING = 1e-12
 
 _NEVER_NEGATIVE = {"time", "abs", "exp", "sqrt", "and", "or", "not", *COMPARISONS}
 _KEEP_SIGN = {"+", "*", "/", "min", "max", "floor", "ceil", "tanh"}
@@ -47,16 +44,5 @@ def negative_at_start(model: Model) -> list[str]:
     return [
         str(reaction.name)
         for reaction, law in zip(model.reactions, model.propensities, strict=True)
-        if (rate := law.evaluate(values)) < 0 and -rate > _ROUNDING * _gross(law).evaluate(values)
+        if forgiving(law).evaluate(values) < 0
     ]
-
-
-def _gross(law: Expr) -> Expr:
-    """Return the size that a law would have if none of its terms cancelled."""
-    if law.op in ("+", "*"):
-        return apply(law.op, *map(_gross, law.args))
-    if law.op == "/":
-        return _gross(law.args[0]) / apply("abs", law.args[1])
-    if law.op == "neg":
-        return _gross(law.args[0])
-    return Expr("abs", (law,))

@@ -32,6 +32,11 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(shown[:5]) + (f" and {len(shown) - 5} more" if len(shown) > 5 else "")
 
 
+def is_number(expr: Expr) -> bool:
+    """Say whether an expression is arithmetic on numbers alone."""
+    return not (expr.timed or expr.random or expr.names())
+
+
 class Symbols:
     """The ids of one model. Every expression held here is in the file's terms.
 
@@ -43,6 +48,8 @@ class Symbols:
         The assignment rules by variable, and the kinetic laws by reaction.
     solutions
         The solved rate rules by variable. Each is among `rules` too.
+    drawn
+        The ids whose values at time 0 differ from path to path.
     frozen
         Parameters whose values are built into the model's structure, and so cannot be replaced.
     notes
@@ -55,6 +62,7 @@ class Symbols:
         self.rules: dict[str, Expr] = {}
         self.laws: dict[str, Expr] = {}
         self.solutions: dict[str, Solution] = {}
+        self.drawn: set[str] = set()
         self.frozen: set[str] = set()
         self.notes: list[str] = []
         self.compartments = {id_of(each): each for each in model.getListOfCompartments()}
@@ -191,6 +199,12 @@ class Symbols:
         self.start: dict[str, float] = {}
         for key in in_order(self._formulas):
             self.start[key] = self.at_start(self._formulas[key], f"the definition of {key!r}")
+            if self.is_random(self._formulas[key]):
+                self.drawn.add(key)
+
+    def is_random(self, expr: Expr) -> bool:
+        """Say whether an expression's value at time 0 differs from path to path."""
+        return expr.random or not self.drawn.isdisjoint(expr.names())
 
     def _size(self, species: str) -> list[Expr]:
         """Return the size of a species' compartment, as a list of one factor or none."""
@@ -219,7 +233,7 @@ class Symbols:
         return number(reference.getStoichiometry() / reference.getDenominator())
 
     def at_start(self, expr: Expr, owner: str, time: float = 0.0) -> float:
-        """Return the value of an expression in the initial state."""
+        """Return the value of an expression in the initial state. A draw gives its mean."""
         values = {"time": time, "pi": math.pi}  # as in a Model, unless the file declares them
         for key in expr.names():
             if key in self.start:
@@ -237,15 +251,15 @@ class Symbols:
         return set(self.write_out(self.in_counts(expr)).names())
 
     def varies(self, expr: Expr) -> bool:
-        """Say whether an expression can change during a path."""
+        """Say whether an expression can change during a path, or from one path to the next."""
         moving = (key in self.species or key in self.assigned for key in self.reads(expr))
-        return self.write_out(self.in_counts(expr)).timed or any(moving)
+        return self.write_out(self.in_counts(expr)).timed or self.is_random(expr) or any(moving)
 
     def constant(self, expr: Expr, owner: str) -> float:
         """Return a value that becomes part of the model's structure, and freeze its sources."""
         value = self.at_start(expr, owner)
         if self.varies(expr):
-            raise ModelError(f"In {owner}, {expr} can change during a path. Make it a constant.")
+            raise ModelError(f"In {owner}, {expr} can change. Make it a constant.")
         if math.isnan(value):
             raise ModelError(f"In {owner}, {expr} has no value. Give it one.")
         self.frozen.update(self._sources(expr))
@@ -281,6 +295,12 @@ class Symbols:
 
     def unrounded(self, key: str, value: Expr) -> Expr:
         """Return a value that the file gives `key`, in molecules if that is a species."""
+        for node in value.walk() if value.random and self.scale not in (None, 1) else ():
+            if node.op == "binomial" and not self.reads(node.args[0]).isdisjoint(self.species):
+                raise ModelError(
+                    f"{key!r} is given {node}, whose trials are a species in the file's units. "
+                    "With a scale, those are no whole number: read the file without one."
+                )
         if key not in self.species:
             return self.in_counts(value)
         return self._times(self.in_counts(value), self._scales + self._divisor(key))
@@ -291,7 +311,7 @@ class Symbols:
             return count
         if self.scale is not None:
             count = apply("floor", count + 0.5)
-        return count if count.names() or count.timed else number(count.evaluate({}))
+        return number(count.evaluate({})) if is_number(count) else count
 
     def setting(self, key: str, value: Expr) -> Expr:
         """Return what to give `key` in a Model, where the file gives it `value`."""
