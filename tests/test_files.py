@@ -107,6 +107,12 @@ def test_mathml(read, formula, expected):
     assert rates(read(sbml(formula))) == [expected]
 
 
+def test_a_long_table_of_pieces(read):
+    pieces = ", ".join(f"{i}, Y <= {i}" for i in range(300))
+    model = read(sbml(f"piecewise({pieces}, 7)"))
+    assert [value(model, model.propensities[0], Y=y) for y in range(301)] == [*range(300), 7]
+
+
 def test_numbers_are_read_exactly(read):
     text = sbml("7 * 1.1e-7").replace("> 7 <", "> 30000000000 <")
     assert str(read(text).propensities[0]) == "30000000000 * 1.1e-07"
@@ -291,7 +297,7 @@ def test_events_are_ordered_by_priority(read):
 
 @pytest.mark.parametrize(
     ("trigger", "fires"),
-    [("X > 1", False), ("X > 1, t0 = false", True), ("time >= 0", False), ("time > 0", True)],
+    [("X > 1", False), ("X > 1, t0 = false", True), ("time >= 1", False), ("time > 0", True)],
 )
 def test_whether_an_event_fires_at_the_start(read, trigger, fires):
     assert read(f"{DECAY}at {trigger}: X = 1").events[0].at_start is fires

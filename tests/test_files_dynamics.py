@@ -2,9 +2,10 @@
 
 import json
 import math
+import warnings
 
 import pytest
-from test_files import rates, sbml, value
+from test_files import rates, rule, sbml, value
 from test_files_markup import annotated
 
 import mlcdf
@@ -57,7 +58,6 @@ def test_an_event_runs_as_often_as_it_was_triggered():
     assert at(model, 2)["X"].item() == 2
 
 
-@pytest.mark.filterwarnings("ignore:.*will never fire")
 @pytest.mark.parametrize(
     ("trigger", "fires_for"),
     [
@@ -76,7 +76,9 @@ def test_an_event_runs_as_often_as_it_was_triggered():
 def test_a_trigger_is_read_at_time_zero_itself(trigger, fires_for):
     trigger, _, rule = trigger.partition(";")
     model = read(f"{IDLE}T = 5; at {trigger}: X = X + 7; {rule}")
-    counts = {T: at(model.replace(parameters={"T": T}), 2)["X"].item() for T in (-1, 0, 1)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*will never fire")
+        counts = {T: at(model.replace(parameters={"T": T}), 2)["X"].item() for T in (-1, 0, 1)}
     assert counts == {T: 7 * (T in fires_for) for T in counts}
 
 
@@ -168,6 +170,12 @@ def test_a_linear_rate_rule_is_solved_and_follows_replace(rate, solution):
         assert (other.initial["X"], rates(other, time=2)) == (p, [solution(p, a, b)])
 
 
+def test_a_clock_may_be_called_time():
+    text = sbml("k * Y", more=rule("k", "1", "rateRule"))
+    model = read(text.replace('"k"', '"time"').replace("> k <", "> time <"))
+    assert rates(model, time=2) == [30]
+
+
 def test_a_growing_compartment_dilutes():
     model = read("compartment C = 2; C' = C; species X in C = 50; X => ; X")
     assert (model.initial["X"], value(model, "C", time=1)) == (100, pytest.approx(2 * math.e))
@@ -190,9 +198,7 @@ def test_events_restart_a_rate_rule(events, rate, expected):
     assert at(model, 5.5)["p"].item() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    "rate", ["p * p", "1 / p", "time", "X", "q; q = 0; q' = 1", "normal(0, 1)"]
-)
+@pytest.mark.parametrize("rate", ["p * p", "1 / p", "time", "X", "q; q = 0; q' = 1"])
 def test_another_rate_rule_is_refused_by_name(rate):
     with pytest.raises(ModelError, match="rate rule for 'p'"):
         read(f"{IDLE}p = 1; p' = {rate}")

@@ -39,6 +39,11 @@ def test_statements_outside_a_model_are_refused(star, outside):
             parse_model(text)
 
 
+def test_statements_after_a_model_with_modules_are_refused():
+    with pytest.raises(ModelError, match="outside the model 'whole'"):
+        parse_model(f"model part\n{DECAY}\nend\nmodel whole\na: part()\nend\nY => ; Y; Y = 1")
+
+
 def test_functions_units_and_titles_may_stand_outside_a_model():
     before = "unit u = mole\nfunction f(x)\nx\nend\n"
     assert parse_model(f'{before}model *m\n{DECAY}\nend\nm is "Decay"').name == "Decay"
@@ -94,6 +99,12 @@ def test_an_error_gives_the_line_of_the_file():
     line = text.count("\n", 0, text.index("stoichometry")) + 1
     with pytest.raises(ModelError, match=f"Line {line} "):
         parse_model(text)
+
+
+def test_labels_on_math_are_left_out():
+    note = '<annotation encoding="text">seven</annotation>'
+    cn = '<cn xmlns:s="http://www.sbml.org/sbml/level3/version2/core" s:units="mole">7</cn>'
+    assert rates(parse_model(with_number(f"<semantics>{cn}{note}</semantics>"))) == [7]
 
 
 def with_number(cn):

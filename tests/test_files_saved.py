@@ -119,7 +119,7 @@ def test_a_missing_library_gives_its_install_command(read, monkeypatch, library,
 def test_a_wrong_path_is_no_model_error(tmp_path):
     with pytest.raises(FileNotFoundError):
         mlcdf.read_model(tmp_path / "absent.xml")
-    with pytest.raises(ValueError, match="not a model's text.*parse_model"):
+    with pytest.raises(ValueError, match=r"not a model's text.*parse_model"):
         mlcdf.read_model(SBML)
 
 

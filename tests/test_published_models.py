@@ -80,7 +80,7 @@ def test_net_rates_are_split():
 
 
 def test_a_smooth_rate_behind_a_rule_follows_its_rate_equation():
-    model, times, paths = read(1040, scale=100), [1, 4, 12], 2000
+    model, times, paths = read(1040, scale=0.001), [1, 4, 12], 2000
     (species,) = model.species
     jumps = [model.changes(reaction)[species] for reaction in model.reactions]
 

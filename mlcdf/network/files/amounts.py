@@ -45,10 +45,10 @@ def starting_values(symbols: Symbols) -> dict[str, Expr]:
         count = values[key]
         if not is_number(count):
             kept[key] = count = name(f"{key}.unrounded")
-        elif is_count(value := float(count.evaluate({}))):
-            continue
         else:
-            count = number(value)
+            count = number(count.evaluate({}))
+            if is_count(count.value):
+                continue
         exact[key] = apply(
             "if", apply("==", name(key), symbols.rounded(key, count)), count, name(key)
         )

@@ -110,10 +110,13 @@ class _Copier:
         if kept:
             self.check_core(kind, attributes, parent)
             kind = self.copy_start(space, kind, attributes)
-        elif space.startswith(_CONVENTIONS) and self.open[-2].kind == "functionDefinition":
+        elif space.startswith(_CONVENTIONS) and self.is_in_function():
             meaning = f"xmlns={quoteattr(space)} of={quoteattr(attributes.get('definition', ''))}"
             self.pieces.append(f"<annotation><meaning {meaning}/></annotation>")
         self.open.append(_Element(kind, attributes, kept, prose))
+
+    def is_in_function(self) -> bool:
+        return [each.kind for each in self.open[-2:]] == ["functionDefinition", "annotation"]
 
     def copy_start(self, space: str, kind: str, attributes: dict[str, str]) -> str:
         """Write an opening tag, and return its kind as written."""

@@ -16,6 +16,9 @@ from mlcdf.network.parser import CALLS
 
 MAX_TERMS = 1_000_000
 
+#: A longer <piecewise>, such as a table of data, is halved to stay within the limit on nesting.
+_MOST_PIECES = 64
+
 _ONE = number(1)
 _Builder = tuple[Callable[..., Expr], int, float]
 
@@ -40,6 +43,14 @@ def _xor(*args: Expr) -> Expr:
     return reduce(lambda a, b: apply("!=", a, apply("!=", b, 0)), args, number(0))
 
 
+def _piecewise(*args: Expr) -> Expr:
+    if len(args) // 2 <= _MOST_PIECES:
+        return CALLS["piecewise"][0](*args)
+    middle = len(args) // 4 * 2
+    first, rest = args[:middle], args[middle:]
+    return apply("if", apply("or", *first[1::2]), _piecewise(*first[:-1]), _piecewise(*rest))
+
+
 def _quotient(a: Expr, b: Expr) -> Expr:
     return apply("if", apply("<", a / b, 0), apply("ceil", a / b), apply("floor", a / b))
 
@@ -61,6 +72,7 @@ def _builders() -> dict[str, _Builder]:
         "DIVIDE": (partial(apply, "/"), 2, 2),
         "POWER": CALLS["pow"],
         "FUNCTION_POWER": CALLS["pow"],
+        "FUNCTION_PIECEWISE": (_piecewise, 1, math.inf),
         "FUNCTION_ROOT": (_root, 2, 2),
         "FUNCTION_LOG": (_log, 2, 2),
         "FUNCTION_QUOTIENT": (_quotient, 2, 2),
@@ -78,7 +90,7 @@ def _builders() -> dict[str, _Builder]:
     for word, value in {"E": math.e, "PI": math.pi, "TRUE": 1, "FALSE": 0}.items():
         table[f"CONSTANT_{word}"] = (partial(number, value), 0, 0)
     table["NAME_AVOGADRO"] = (partial(number, 6.02214179e23), 0, 0)  # as SBML fixes it
-    for word in ("abs", "floor", "ceiling", "exp", "ln", "factorial", "min", "max", "piecewise"):
+    for word in ("abs", "floor", "ceiling", "exp", "ln", "factorial", "min", "max"):
         table[f"FUNCTION_{word.upper()}"] = CALLS[word]
     for plain, reciprocal in {"sin": "CSC", "cos": "SEC", "tan": "COT"}.items():
         for op, other in ((plain, reciprocal), (f"{plain}h", f"{reciprocal}H")):
