@@ -4,7 +4,16 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import estimators, exact_paths, record, scaling, startup, weights
+from benchmarks import (
+    estimators,
+    exact_paths,
+    leaps,
+    questions_cost,
+    record,
+    scaling,
+    startup,
+    weights,
+)
 
 
 def main() -> None:
@@ -13,6 +22,10 @@ def main() -> None:
         "exact_paths": lambda: exact_paths.main(options.peers),
         "estimators": lambda: estimators.headline(options.peers),
         "choice": estimators.choice,
+        "leaps": leaps.main,
+        "leap_peers": lambda: leaps.peers(options.peers),
+        "questions": questions_cost.main,
+        "ring": scaling.ring,
         "startup": startup.main,
         "size": scaling.size,
         "workers": scaling.workers,

@@ -13,7 +13,7 @@ import pandas as pd
 import mlcdf
 from benchmarks import networks, record
 from benchmarks.exact_paths import theirs
-from benchmarks.startup import fresh
+from benchmarks.startup import with_peak
 from mlcdf.routes import dkw
 
 
@@ -33,7 +33,7 @@ def headline(python: Path) -> None:
     law = partial(mlcdf.estimate, model, "D", 1)
     mean = partial(mlcdf.multilevel_mean, model, "D", 1)
     schlogl = partial(mlcdf.estimate, mlcdf.models.schlogl(), "A", 20, 0.002)
-    law(0.01), mean(30), schlogl()  # compile and import
+    law(0.005), mean(30), schlogl()  # compile and import
     paths, before = dkw.paths_needed(0.002, 0.05), theirs(python, "rebop", "dimerisation")
     auto, after = cpu(partial(law, 0.002), 11), theirs(python, "rebop", "dimerisation")
     rebop = paths * (before["seconds"] + after["seconds"]) / 2
@@ -45,12 +45,8 @@ def headline(python: Path) -> None:
         import mlcdf
         law = mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {}, rng=0)
         print(law.levels.samples.sum())
-        try:  # getrusage would count the parent's memory too
-            print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3)
-        except OSError:
-            print("nan")
     """
-    (samples, _), (more, megabytes) = (fresh(source.format(tol)) for tol in (0.002, 0.0002))
+    (samples, _), (more, megabytes) = (with_peak(source.format(tol)) for tol in (0.002, 0.0002))
     figures = {
         "estimate, dimerisation, tol=0.002 (s)": auto,
         "rebop for the same guarantee (s)": rebop,
@@ -67,11 +63,11 @@ def headline(python: Path) -> None:
     record.save("estimators", pd.DataFrame(figures.items(), columns=["quantity", "value"]))
 
 
-def _projection(estimate: Callable[..., mlcdf.Distribution], patience: float) -> float:
-    """Return the CPU seconds of "fsp", or infinity if it gives up or cannot be the best."""
+def _at_most(estimate: Callable[..., mlcdf.Distribution], patience: float) -> float:
+    """Return the CPU seconds of a call, or infinity if it gives up or cannot be the best."""
     try:
         with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
-            law = estimate(method="fsp", timeout=patience)
+            law = estimate(timeout=patience, rng=0, workers=1)
     except mlcdf.SimulationError:
         return math.inf
     return law.cpu_seconds if law.converged else math.inf
@@ -87,10 +83,15 @@ def choice() -> None:
     rows = []
     for name, model, species, end, tol in calls:
         estimate = partial(mlcdf.estimate, model, species, end)
-        estimate(0.05, method="multilevel", rng=0)  # compile and import
-        methods = ("multilevel", "ssa", "auto")
-        seconds = {method: cpu(partial(estimate, tol, method=method), 1) for method in methods}
-        seconds["fsp"] = _projection(partial(estimate, tol), seconds["ssa"] + 1)
-        limit = 1.3 * min(seconds[method] for method in ("ssa", "multilevel", "fsp")) + 0.5
-        rows.append({"network": name, "tol": tol, **seconds, "limit": limit})
+        for method in ("multilevel", "leap"):
+            estimate(0.1, method=method, rng=0)  # compile and import
+        chosen = estimate(tol, rng=0, workers=1)
+        seconds = {"auto": chosen.cpu_seconds}
+        for method in ("multilevel", "ssa", "fsp", "leap"):
+            call = partial(estimate, tol, method=method)
+            seconds[method] = _at_most(call, 1.2 * seconds["auto"] + 0.3)
+        limit = 1.3 * min(seconds[method] for method in seconds if method != "auto") + 0.5
+        rows.append(
+            {"network": name, "tol": tol, "chosen": chosen.method, **seconds, "limit": limit}
+        )
     record.save("choice", pd.DataFrame(rows).eval("met = auto <= limit"))

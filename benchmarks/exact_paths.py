@@ -50,13 +50,20 @@ def ours(model: Model, species: str, end: float, paths: int) -> tuple[float, flo
 def theirs(python: Path, peer: str, network: str) -> dict[str, Any]:
     """Return a peer's CPU `seconds` a path, the `way` that gave those, and its final `counts`."""
     build, species, end, _ = NETWORKS[network]
+    return ask(python, peer, build(), species, end, rounds=5)
+
+
+def ask(
+    python: Path, peer: str, model: Model, species: str, end: float, rounds: int
+) -> dict[str, Any]:
+    """Return the same for any network, or nothing if the peer cannot run it."""
     # GillesPy2 looks for its build tool on the path.
     variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
     variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     command = [python, Path(__file__).with_name("peer.py")]
     with tempfile.TemporaryDirectory() as folder:
-        request = export.request(build(), Path(folder))
-        request |= {"species": species, "time": end, "peer": peer, "seconds": 0.6}
+        request = export.request(model, Path(folder))
+        request |= {"species": species, "time": end, "peer": peer, "seconds": 0.6, "rounds": rounds}
         out = subprocess.check_output(command, input=json.dumps(request), text=True, env=variables)
     return json.loads(out.splitlines()[-1])
 

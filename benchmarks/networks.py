@@ -221,3 +221,24 @@ def repressilator() -> Model:
             Reaction(f"P{gene} ->", rate=decay / 5),
         ]
     return Model(reactions, initial={"Y": 20}, parameters={"K": 40, "n": 2})
+
+
+def ring(species: int) -> Model:
+    """Return a ring of species near 10⁴ each, which are made, lost, passed on and swapped."""
+    rates: dict[str, float] = {}
+    for i in range(species):
+        own, following, next_but_one = (f"S{(i + k) % species}" for k in range(3))
+        rates |= {f"-> {own}": 1e4, f"{own} ->": 1, f"{own} -> {following}": 1}
+        rates[f"{own} + {following} -> {following} + {next_but_one}"] = 1e-4
+    return mass_action(rates, **{f"S{i}": 10**4 for i in range(species)})
+
+
+def regulated(reactions: int) -> Model:
+    """Return a ring of genes with laws of five kinds, and half as many species as reactions."""
+    count, found = reactions // 2, []
+    laws = ["1e5 / (1 + (A / 1e4)^2.5)", "1e5 * A^2 / (1e8 + A^2)", "1e5 * exp(-A / 1e5)"]
+    laws += ["1e5 * A / (1e4 + A + B)", "1e4 + 1e5 * A * B / (1e8 + A * B)"]
+    for i in range(count):
+        law = laws[i % 5].replace("A", f"S{(i + 1) % count}").replace("B", f"S{(i + 2) % count}")
+        found += [Reaction(f"-> S{i}", propensity=law), Reaction(f"S{i} ->", rate=1)]
+    return Model(found, initial={f"S{i}": 10**4 for i in range(count)})

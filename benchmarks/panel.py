@@ -64,7 +64,7 @@ def feedback() -> Busy:
     """A protein that represses its own transcription."""
     reactions = [Reaction("-> M", propensity="200 / (1 + (P / 20000)^2)")]
     rates = {"M ->": 2, "M -> M + P": 300, "P ->": 0.5}
-    return Busy(Model([*reactions, *mass_action(rates).reactions]), "P", 10)
+    return Busy(Model([*reactions, *(Reaction(*each) for each in rates.items())]), "P", 10)
 
 
 PANEL: list[Callable[[], Busy]] = [viral, decaying_dimers, outbreak, epidemic]

@@ -121,6 +121,8 @@ def gillespy2(request: dict[str, Any]) -> Ways:
 def batss(request: dict[str, Any]) -> Ways:
     import batss
 
+    if not request["net"]:
+        return  # it takes mass action alone
     species = {name: batss.Specie(name) for name in request["initial"]}
 
     def side(names: list[str]) -> Any:
@@ -128,8 +130,6 @@ def batss(request: dict[str, Any]) -> Ways:
 
     reactions = []
     for reaction in request["reactions"]:
-        if not request["net"]:
-            return  # it takes mass action alone
         left, right = reaction["reactants"], reaction["products"]
         reactions.append((side(left) >> side(right)).k(reaction["rate"]))
     initial = {species[name]: count for name, count in request["initial"].items()}
@@ -153,16 +153,16 @@ def _clock() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-def measure(draw: Draw, seconds: float) -> dict[str, Any]:
-    """Return five rounds of about so many seconds: their median time a path, and their counts."""
+def measure(draw: Draw, seconds: float, count: int) -> dict[str, Any]:
+    """Return some rounds of about so many seconds: their median time a path, and their counts."""
     rounds: list[float] = []
     counts: list[float] = []
     paths = first = 1
-    while len(rounds) < 5:
+    while len(rounds) < count:
         start = _clock()
         found = draw(range(first, first + paths))
         spent, first = _clock() - start, first + paths
-        if rounds or (spent > seconds / 2 and first > 2):
+        if rounds or (spent > seconds / 2 and (first > 2 or count == 1)):
             rounds.append(spent / paths)
             counts += map(float, found)
         else:
@@ -173,6 +173,6 @@ def measure(draw: Draw, seconds: float) -> dict[str, Any]:
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     asked = json.load(sys.stdin)
-    ways = PEERS[asked["peer"]](asked)
-    tried = [measure(draw, asked["seconds"]) | {"way": way} for way, draw in ways]
-    print(json.dumps(min(tried, key=lambda result: result["seconds"])))
+    ways = (PEERS | {"batss": batss})[asked["peer"]](asked)
+    tried = [measure(draw, asked["seconds"], asked["rounds"]) | {"way": way} for way, draw in ways]
+    print(json.dumps(min(tried, key=lambda result: result["seconds"], default={})))

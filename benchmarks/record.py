@@ -17,7 +17,7 @@ def has_avx512() -> bool:
     return bool(binding.get_host_cpu_features().get("avx512f"))
 
 
-def save(name: str, table: pd.DataFrame, **notes: object) -> None:
+def save(name: str, table: pd.DataFrame, digits: int = 4, **notes: object) -> None:
     """Print a table, and write it to data/benchmarks/ under comment lines of provenance."""
     cpu = f"{binding.get_host_cpu_name()} ({platform.machine()}, AVX-512: {has_avx512()})"
     header = "".join(
@@ -25,7 +25,12 @@ def save(name: str, table: pd.DataFrame, **notes: object) -> None:
     )
     path = _FOLDER / f"{name}.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
-    text = table.to_csv(index=False, float_format="%.4g", lineterminator="\n")
+    text = table.to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n")
     path.write_text(header + text, encoding="utf-8")
-    if len(table) < 60:
+    if len(table) < 100:
         print(table.to_string(index=False, float_format="{:.4g}".format), flush=True)
+
+
+def read(name: str) -> pd.DataFrame:
+    """Return a table that `save` wrote."""
+    return pd.read_csv(_FOLDER / f"{name}.csv", comment="#")

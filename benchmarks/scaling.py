@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 
 import mlcdf
 from benchmarks import exact_paths, networks, record
+from benchmarks.startup import with_peak
 from mlcdf.simulators import program
 
 
@@ -54,3 +55,20 @@ def workers() -> None:
         "workers that one core could feed, at least": 2 / share,
     }
     record.save("workers", pd.DataFrame(figures.items(), columns=["quantity", "value"]))
+
+
+def ring() -> None:
+    """Time `estimate` under a timeout on rings of two sizes, from the making of the model on."""
+    source = """
+        import time, warnings, mlcdf
+        from benchmarks.networks import ring
+        warnings.simplefilter("ignore")
+        start = time.perf_counter()
+        model = ring({})
+        made = time.perf_counter()
+        law = mlcdf.estimate(model, "S0", 1, timeout=20, rng=0)
+        print(made - start, time.perf_counter() - made, law.levels.samples.max(), law.error)
+    """
+    columns = ["species", "model_seconds", "estimate_seconds", "paths", "error", "megabytes"]
+    rows = [(species, *with_peak(source.format(species))) for species in (500, 5000)]
+    record.save("ring", pd.DataFrame(rows, columns=columns))

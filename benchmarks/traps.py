@@ -96,7 +96,7 @@ def trough() -> Case:
 
 def both_ends() -> Case:
     """Two alleles that drift until one is fixed: a pile-up at each end of the range."""
-    return _solved(mass_action({"A + B -> 2 A": 1, "A + B -> 2 B": 1}, A=400, B=600), "A", 0.5)
+    return _solved(mass_action({"A + B -> 2 A": 1, "A + B -> 2 B": 1}, A=120, B=180), "A", 0.5)
 
 
 def vast_cycle() -> Case:
@@ -173,14 +173,38 @@ def rare_meetings() -> Case:
     return _solved(mass_action(rates, A=30), "B", 4)
 
 
+def drained() -> Case:
+    """A catalyst that makes millions, and is then lost: a hundred are left, and no more."""
+    rates = {"-> M": 25, "M ->": 1, "G ->": 0.5, "G + M -> G + M + P": 1e5, "P ->": 0.3, "-> P": 30}
+    return Case(mass_action(rates, G=1, M=25, P=10**7), "P", 90, stats.poisson(100))
+
+
+def pulse_chase() -> Case:
+    """A short pulse of labelling, whose noise is the integral of another's."""
+    label = Reaction("A -> A + B", rate="piecewise(1e5, time < 0.05, 0)")
+    first, second = 1 - np.exp(-0.05), 2 * (1 - 1.05 * np.exp(-0.05))  # a molecule's exposure
+    law = stats.norm(1e11 * first - 0.5, np.sqrt(1e11 * first + 1e16 * (second - first**2)))
+    return Case(Model([Reaction("A ->", rate=1), label], {"A": 10**6}), "B", 10, law)
+
+
+def seasons() -> Case:
+    """Births that follow the seasons, at 10⁸ molecules."""
+    model = Model(
+        [Reaction("-> X", rate="1e8 * (1 + 0.9 * sin(3 * time))"), Reaction("X ->", rate=1)]
+    )
+    wave = (np.sin(18) - 3 * np.cos(18) + 3 * np.exp(-6)) / 10
+    return Case(model, "X", 6, stats.poisson(1e8 * (1 - np.exp(-6) + 0.9 * wave)))
+
+
 def fast_pairs() -> Case:
-    """Pairs form among 300 short-lived molecules: their fast noise sets the rate."""
-    model = mass_action({"-> A": 3e6, "A ->": 1e4, "2 A -> 2 A + X": 1}, A=300)
-    # A is Poisson, so A (A - 1) has the mean 300², and its integral is normal.
-    variance = 300**2 * 2 + 2 * (2 * 4 * 300**3 / 1e4 + 2 * 300**2 / 1e4)
-    return Case(model, "X", 2, stats.norm(300**2 * 2 - 0.06 - 0.5, np.sqrt(variance)))
+    """Pairs form among 300 short-lived molecules, whose fast noise adds to the mean rate."""
+    model = mass_action({"-> A": 3e5, "A ->": 1000, "2 A -> 2 A + X": 0.1}, A=300)
+    # A is Poisson after a moment, and the integral of A (A - 1) over 1,000 lifetimes is normal.
+    mean = 0.1 * (300**2 - 300 / 2000)
+    variance = mean + 0.1**2 * (8 * 300**3 * (1 - 1.5 / 1000) + 2 * 300**2) / 1000
+    return Case(model, "X", 1, stats.norm(mean - 0.5, np.sqrt(variance)))
 
 
 TRAPS = [vast_poisson, vast_chain, one_cell, regrowth, trough, both_ends, vast_cycle, cycle]
 TRAPS += [titration, steep_switch, capacity, doses, harvest, rare_bursts, vast_enzyme, fast_pairs]
-TRAPS += [rare_meetings]
+TRAPS += [rare_meetings, drained, pulse_chase, seasons]

@@ -11,12 +11,14 @@ from mlcdf import Model
 from mlcdf.master.projection import Projection
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive.layout import ROSENBROCK, Layout
+from mlcdf.simulators.adaptive.tuning import Tuning
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.simulators.scout import scout
 from mlcdf.work import SECOND
 
-_SECONDS = 0.3
+_SECONDS = 0.1
 
 
 def _requests() -> Iterator[tuple[str, Model, str, float]]:
@@ -57,10 +59,12 @@ def main() -> None:
     for name, model, species, end in _requests():
         program, tau = Program(model, [species]), end / 243
         schemes = [EXACT, Scheme("leap", tau=tau), Scheme("leap_pair", tau=tau, factor=3)]
-        if not program.large:
-            schemes.append(Scheme("exact_pair", tau=tau))
+        schemes += [Scheme("exact_pair", tau=tau), *(Tuning(0, i).scheme() for i in (0, 1))]
+        if program.derived(Layout).may_be_implicit:
+            schemes.append(Tuning(0, ROSENBROCK).scheme())
         for scheme in schemes:
             part = scheme.simulator(program).kernel.function.__name__
+            part += f" {scheme.settings['integrator']}" if part == "adaptive" else ""
             rows.append(
                 (scheme.name if part == "leap" else part, name, _sampling(program, scheme, end))
             )

@@ -27,7 +27,14 @@ def load(path: archive.FilePath) -> Any:
         return _restored(
             fields | {"model": model, "support": arrays["support"], "cdf": arrays["cdf"]}
         )
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise archive.damaged(path, error) from error
 
 

@@ -307,7 +307,12 @@ def stack(laws: Any, species: str | None = None, ax: Axes | None = None) -> Axes
     edges = low - 1e-9 * width + width * np.arange(span // width + 2)
     for i, law in enumerate(each):
         mass = np.diff(law.cdf(edges))
-        style: dict[str, Any] = {"fc": (COLOURS[0], 0.6), "ec": "0.2", "lw": 0.6, "zorder": 2 - i / len(each)}
+        style: dict[str, Any] = {
+            "fc": (COLOURS[0], 0.6),
+            "ec": "0.2",
+            "lw": 0.6,
+            "zorder": 2 - i / len(each),
+        }
         ax.stairs(i + _OVERLAP * mass / mass.max(), edges, baseline=i, fill=True, **style)
     shown = range(0, len(each), math.ceil(len(each) / 12))
     ax.set_yticks(shown, [f"{laws.times[i]:.4g}" for i in shown])

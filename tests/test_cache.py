@@ -4,12 +4,15 @@ import os
 import shutil
 import stat
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from laws import output_of, script
+from laws import HANG, output_of, script
 
 import mlcdf
+from mlcdf.lanes import cache
 
 SOURCE = """
     import sys, mlcdf
@@ -67,7 +70,7 @@ def test_every_kernel_on_a_generic_cpu(tmp_path):
         import mlcdf
         from mlcdf.simulators import program
         model = mlcdf.models.dimerisation()
-        frames = [mlcdf.simulate(model, [1], 50, tau, rng=1) for tau in (None, 1 / 9)]
+        frames = [mlcdf.simulate(model, [1], 50, tau, rng=1) for tau in (None, 1 / 9, "auto")]
         for factor in (3, None):
             frames.append(mlcdf.simulate_pair(model, [1], 50, tau=1 / 9, factor=factor, rng=1))
         program.MAX_LANE_CHANNELS = 0
@@ -76,3 +79,32 @@ def test_every_kernel_on_a_generic_cpu(tmp_path):
     """
     generic = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
     assert output_of(script(source, env=generic)) == output_of(script(source))
+
+
+def test_the_cache_is_pruned_from_the_entry_that_has_gone_unused_longest(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
+    paths = [tmp_path / f"{name}.bin" for name in "abcd"]
+    for age, path in enumerate(paths[:3]):
+        cache._write(path, bytes(1000))
+        os.utime(path, (age, age))
+    assert cache._read(paths[0]) == bytes(1000)
+    cache._write(paths[3], bytes(1000))
+    assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "d"]
+
+
+def test_a_thread_does_not_wait_for_a_kernel_that_it_does_not_need(answer, monkeypatch):
+    started, release = threading.Event(), threading.Event()
+
+    def stall(*arguments):
+        started.set()
+        release.wait(HANG)
+        raise RuntimeError("released")
+
+    monkeypatch.setattr(cache, "_compile", stall)
+    odd = mlcdf.Model([mlcdf.Reaction("-> X", propensity="1 + atan(X)^2 + cosh(sin(X))")])
+    with ThreadPoolExecutor(2) as pool:
+        stalled = pool.submit(mlcdf.simulate, odd, [1])
+        started.wait(HANG)
+        other = pool.submit(mlcdf.simulate, mlcdf.models.dimerisation(), [0.5], 50, rng=1)
+        assert other.result(HANG / 2).D.sum() == answer and not stalled.done()
+        release.set()

@@ -121,3 +121,19 @@ def test_an_array_that_was_forgotten_is_an_error():
         Job.pack({"size": 1, "logarithm": 0})
     with pytest.raises(TypeError, match="'key' must be a contiguous array of int64"):
         Job.pack({"size": 1, "logarithm": 0, "key": np.zeros(4)})
+
+
+@compiled
+def near_quantiles(job):
+    for i in range(job.size):
+        rows(job.out)[i] = draws.near_poisson_quantile(rows(job.x)[i], rows(job.z)[i])
+    return 0
+
+
+@pytest.mark.parametrize("mean", [0.3, 5.9, 6, 9, 30, 1e4, 1e10])
+def test_the_quick_poisson_draws_are_nearly_exact(mean):
+    u = (np.arange(200_000) + 0.5) / 200_000
+    k = call(near_quantiles, np.full(len(u), mean), u)[2]
+    assert (
+        np.maximum(stats.poisson.cdf(k - 1, mean) - u, u - stats.poisson.cdf(k, mean)).max() < 2e-4
+    )

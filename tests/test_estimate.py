@@ -32,7 +32,7 @@ def test_a_small_calibration(build):
 
 def test_dimerisation_is_smoothed_and_far_cheaper_than_exact_paths():
     case = networks.dimerisation()
-    law = estimate(case, 0.002, confidence=0.999)
+    law = estimate(case, 0.002, "multilevel", confidence=0.999)
     assert (law.method, law.error_kind, law.converged) == ("multilevel", "estimate", True)
     assert mlcdf.ks_distance(law, case.law) <= law.error <= 0.002
     assert law.details["bandwidth"] > 0 and law.details["bias"] > 0
@@ -133,7 +133,7 @@ def test_projection_gives_up_clearly():
         estimate(networks.dimerisation(), 0.01, "fsp")
 
 
-@pytest.mark.parametrize("method", ["auto", "ssa", "multilevel", "fsp"])
+@pytest.mark.parametrize("method", ["auto", "ssa", "multilevel", "fsp", "leap"])
 def test_rules_and_states_that_hold(method):
     reactions = [Reaction("-> X", rate=3000), Reaction("X ->", rate=1)]
     model = Model(reactions, {"Z": 4}, rules={"level": "X / 8 - Z"})
@@ -146,7 +146,7 @@ def test_rules_and_states_that_hold(method):
 
 def test_counts_in_the_millions():
     law = mlcdf.estimate(birth_death(1e7), "X", 1, 0.03, 0.999, rng=1)
-    assert law.method == "multilevel"
+    assert law.method == "leap"
     assert mlcdf.ks_distance(law, stats.poisson(1e7 * (1 - math.exp(-1)))) <= 0.03
 
 
@@ -159,7 +159,9 @@ def test_counts_in_the_millions():
         ({"tol": "0.1"}, TypeError, "tol"),
         ({"confidence": 95}, ValueError, "confidence"),
         ({"method": "best"}, ValueError, "'multilevel'"),
-        ({"time": math.inf}, ValueError, "time"),
+        ({"time": -1}, ValueError, "time"),
+        ({"time": [1, math.nan]}, ValueError, "time"),
+        ({"species": []}, ValueError, "at least one"),
         ({"timeout": -1}, ValueError, "timeout"),
         ({"checkpoint": 3}, TypeError, "checkpoint"),
     ],

@@ -14,12 +14,17 @@ import pytest
 from laws import HANG, birth_death, output_of, same, script
 
 import mlcdf
+from benchmarks import panel
 from mlcdf import MlcdfWarning, Model, Reaction
+from mlcdf.sampling import watch
+from mlcdf.sampling.forecast import Forecast
+from mlcdf.sampling.question import Question
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.simulators import batch
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 DIMERS = mlcdf.models.dimerisation()
+STORED = Path(__file__).parent / "stored"
 
 
 @posix
@@ -40,7 +45,7 @@ def test_ctrl_c_returns_from_one_endless_path(call):
         model = Model([Reaction("-> X", rate=9), Reaction("X ->", rate=1)])
         T = 1; {call}
         def announced(program, scheme, times, key, paths, halt=None, *budget, run=batch.run):
-            if not budget:
+            if not budget or budget[0] == 2**62:
                 print("drawing", flush=True)
             return run(program, scheme, times, key, paths, halt, *budget)
         batch.run = announced
@@ -117,7 +122,7 @@ def test_a_terminal_gets_a_bar_and_a_pipe_does_not():
     assert piped.communicate() == ("", "")
 
 
-@pytest.mark.parametrize("method", ["ssa", "multilevel"])
+@pytest.mark.parametrize("method", ["ssa", "multilevel", "leap"])
 def test_a_timeout_gives_the_true_larger_error(method, clock):
     from benchmarks import networks
 
@@ -125,6 +130,7 @@ def test_a_timeout_gives_the_true_larger_error(method, clock):
         law = mlcdf.estimate(DIMERS, "D", 1, 1e-4, method=method, timeout=2, rng=1)
     assert not law.converged and 1e-4 < law.error < 0.5
     assert mlcdf.ks_distance(law, networks.dimerisation().law) <= law.error
+    assert method == "ssa" or "when time ran out" in law.reason
 
 
 def test_a_timeout_does_not_favour_quick_paths(clock, monkeypatch):
@@ -162,11 +168,12 @@ def test_a_mean_and_a_projection_time_out_too(clock):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """Count the exact samples that an estimator draws."""
+    """Count the samples that an estimator draws on its finest level, pilots apart."""
     tally, run = [0], batch.run
 
     def counting(program, scheme, times, key, paths, *rest, **options):
-        tally[0] += len(paths) * (scheme.exact and len(times) == 1)
+        finest = scheme.exact or scheme.settings.get("turnover") == 0.3
+        tally[0] += len(paths) * (finest and len(rest) == 3)
         return run(program, scheme, times, key, paths, *rest, **options)
 
     monkeypatch.setattr(batch, "run", counting)
@@ -174,7 +181,7 @@ def drawn(monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize(("method", "tol"), [("ssa", 0.01), ("multilevel", 0.003)])
+@pytest.mark.parametrize(("method", "tol"), [("ssa", 0.01), ("multilevel", 0.003), ("leap", 0.01)])
 def test_the_same_call_goes_on_after_kill_9(method, tol, tmp_path, drawn):
     path = tmp_path / "run.npz"
     child = script(
@@ -200,7 +207,7 @@ def test_the_same_call_goes_on_after_kill_9(method, tol, tmp_path, drawn):
     assert 0 < drawn[0] < everything
 
 
-@pytest.mark.parametrize("method", ["ssa", "multilevel"])
+@pytest.mark.parametrize("method", ["ssa", "multilevel", "leap"])
 def test_a_tighter_call_reuses_the_samples(method, tmp_path, drawn):
     options = {"method": method, "checkpoint": tmp_path / "run"}
     loose = mlcdf.estimate(DIMERS, "D", 1, 0.01, rng=1, **options)
@@ -251,8 +258,77 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_opens(tmp_path, drawn):
-    path = shutil.copy(Path(__file__).parent / "stored" / "checkpoint-1.npz", tmp_path)
+    path = shutil.copy(STORED / "checkpoint-1.npz", tmp_path)
     law = mlcdf.estimate(birth_death(), "X", 1, 0.02, method="ssa", checkpoint=path)
     assert drawn[0] == 0 and law.seed == 1 and law.levels.samples.item() == 4612
     truth = 10 * (1 - math.exp(-1))
     assert abs(law.mean() - truth) < 4 * np.sqrt(truth / 4612)
+
+
+def test_auto_keeps_to_the_levels_in_a_checkpoint_of_format_1(tmp_path, drawn):
+    path = shutil.copy(STORED / "checkpoint-1-levels.npz", tmp_path)
+    law = mlcdf.estimate(DIMERS, "D", 1, 0.01, checkpoint=path)
+    assert drawn[0] == 0 and law.method == "multilevel" and law.converged
+
+
+def test_a_checkpoint_of_format_1_still_belongs_to_its_model_file(tmp_path, drawn):
+    path = shutil.copy(STORED / "checkpoint-1-file.npz", tmp_path)
+    text = "J: X => ; X; X = 0; T = 0.5; at time > T: X = 70"
+    law = mlcdf.estimate(mlcdf.parse_model(text), "X", 1, 0.05, method="ssa", checkpoint=path)
+    assert drawn[0] == 0 and abs(law.mean() - 70 * math.exp(-0.5)) < 0.6
+    with pytest.raises(ValueError, match="another model"):
+        mlcdf.estimate(mlcdf.parse_model(text.replace("> T", "> 2*T")), "X", 1, checkpoint=path)
+
+
+def test_a_checkpoint_of_format_2_opens(tmp_path, drawn):
+    path = shutil.copy(STORED / "checkpoint-2.npz", tmp_path)
+    laws = mlcdf.estimate(
+        birth_death(1e4), ["X", "X / 3"], [1, 2], 0.05, method="leap", checkpoint=path
+    )
+    assert drawn[0] == 0 and abs(laws["X / 3", 2].mean() - 1e4 * (1 - math.exp(-2)) / 3) < 5
+
+
+def test_two_runs_on_one_checkpoint_lose_nothing(tmp_path, monkeypatch):
+    call = {"model": DIMERS, "species": "D", "time": 0.1, "method": "ssa", "rng": 1}
+    path, draw, other = tmp_path / "run.npz", Sampler.draw, []
+
+    def draw_after_another_run(self, wanted):
+        monkeypatch.setattr(Sampler, "draw", draw)
+        mlcdf.estimate(**call, tol=0.02, checkpoint=path)
+        other.append(path.read_bytes())
+        return draw(self, wanted)
+
+    monkeypatch.setattr(Sampler, "draw", draw_after_another_run)
+    with pytest.warns(MlcdfWarning, match="Another run is writing"):
+        mlcdf.estimate(**call, tol=0.1, checkpoint=path)
+    assert path.read_bytes() == other[0] and len(list(tmp_path.iterdir())) == 2
+
+
+class Told(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda case: mlcdf.estimate(case.model, "R", 150, method="ssa"),
+        lambda case: mlcdf.estimate(case.model, "R", 150, 1e-5),
+        lambda case: mlcdf.simulate(case.model, [150], 1000),
+        lambda case: mlcdf.multilevel_mean(case.model, "R", 150, 1, mlcdf.Levels(0.1)),
+    ],
+)
+def test_a_long_call_warns_of_its_cost_before_a_path_has_ended(call, monkeypatch):
+    def tell(message):
+        raise Told(message)
+
+    monkeypatch.setattr(watch, "warn", tell)
+    monkeypatch.setattr(watch, "_PATIENCE", 0)
+    with pytest.raises(
+        Told, match=r"would take about [\d,]+ (minutes|hours|days) on .*\. [A-Za-z]"
+    ):
+        call(panel.nation())
+
+
+def test_leaps_count_the_events_of_an_exact_path():
+    events = Forecast(Question.single(panel.nation(10**10).model, "R", 150)).exact().events
+    assert events == pytest.approx(2 * 0.9741e10, rel=0.01)

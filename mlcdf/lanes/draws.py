@@ -183,7 +183,7 @@ def _summed_quantile(mean: Lanes, u: Lanes) -> Lanes:
 
 @inlined
 def near_poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
-    """Return `poisson_quantile` of a law that is within 1e-4 of the Poisson, at half the cost.
+    """Return `poisson_quantile` of a law that is within 0.0002 of the Poisson, at half the cost.
 
     Large means take Giles's expansion with one term more, and its doubts go unsettled.
     """

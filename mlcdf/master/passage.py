@@ -14,6 +14,9 @@ from mlcdf.master.projection import Law, Projection
 #: The shares of `tol` for the table's straight lines, and for the spline that they follow.
 _LINES, _SPLINE = 0.3, 0.03
 
+#: The error of such a table is estimated as this many times what those two should come to.
+_MARGIN = 1.5
+
 #: The CDF is found at enough times for a proof if that takes no more than about so many.
 _MOST_PROVED = 4000
 
@@ -64,7 +67,7 @@ class Passage(Projection):
             series[k] = p[arrived].sum()
             if k >= first:
                 leaks += weights[k - first] * p[n:]
-        if leaks.sum() > (1 - _LINES - _SPLINE) * self.tol:
+        if leaks.sum() > (1 - _MARGIN * (_LINES + _SPLINE)) * self.tol:
             return None, leaks, 0.0
 
         def cdf(times: np.ndarray) -> np.ndarray:
@@ -84,7 +87,7 @@ class Passage(Projection):
 
         error = float(np.diff(cdf).max())
         if not proved:
-            spline, error = CubicSpline(times, cdf), (_LINES + _SPLINE) * self.tol
+            spline, error = CubicSpline(times, cdf), _MARGIN * (_LINES + _SPLINE) * self.tol
             curvature = np.abs(spline(times, 2))
             bend = np.maximum(curvature[1:], curvature[:-1]) * np.diff(times) ** 2 / 8
             pieces = np.ceil(np.sqrt(bend / (_LINES * self.tol))).clip(1).astype(int)
@@ -118,5 +121,7 @@ def _refined(
         missed = np.abs(CubicSpline(times, values)(middles) - found) > _SPLINE * tol
         doubtful[cells] = missed
         doubtful = np.insert(doubtful, cells, missed)
+        # A spline can meet one midpoint by chance, so the cells nearby are tried again too.
+        doubtful = np.convolve(doubtful, np.ones(9), "same") > 0
         times, values = np.insert(times, cells + 1, middles), np.insert(values, cells + 1, found)
     return times, values

@@ -76,7 +76,7 @@ class Ladder:
 
     def _climb(self) -> None:
         sampler = self.sampler
-        while self._power <= _MOST_POWERS:
+        while self._power <= _MOST_POWERS and sampler.time > 0:
             tau = sampler.time / FACTOR**self._power
             scheme = Scheme("leap_pair", tau=tau, factor=FACTOR)
             limit = self._scout.work * (1 if self.rungs else self._patience)

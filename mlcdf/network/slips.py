@@ -80,7 +80,9 @@ def _starved(model: Model, stated: Collection[str]) -> Iterator[str]:
     """
     present = _can_appear(model)
     start = {**model.parameters, **model.initial}
-    made = {name for reaction in model.reactions for name in reaction.products}
+    made = {
+        name for r in model.reactions for name, change in model.changes(r).items() if change > 0
+    }
     for reaction, law in zip(model.reactions, model.propensities, strict=True):
         missing = [n for n in reaction.reactants if n not in present and n not in model.boundary]
         for name in missing:

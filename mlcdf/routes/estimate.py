@@ -169,7 +169,10 @@ def _answer(
         settings = {"tol": tol, "confidence": confidence, "method": method}
         laws = []
         for (output, time), answer in zip(question.laws, answers, strict=True):
-            fields: dict[str, Any] = vars(_thinned(answer, step)) | {"species": output, "time": time}
+            fields: dict[str, Any] = vars(_thinned(answer, step)) | {
+                "species": output,
+                "time": time,
+            }
             fields |= {"model": question.program.model, "seed": sampler.seed, "method": used}
             fields |= {"confidence": confidence, "converged": fields["error"] <= tol}
             kind = Interpolated if fields.pop("continuous") else Distribution

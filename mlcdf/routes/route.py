@@ -114,8 +114,10 @@ class Route(ABC):
                 f"{subject} had done {in_seconds(done)} of work when time ran out. Exact paths "
                 f"would need {in_seconds(exact)} for the accuracy that was asked."
             )
-        return (f"{subject} need {in_seconds(done)} of work, where exact paths need "
- f"{in_seconds(exact)}.")
+        return (
+            f"{subject} need {in_seconds(done)} of work, where exact paths need "
+            f"{in_seconds(exact)}."
+        )
 
     def nothing(self) -> list[Answer]:
         """Return all that is known before any path ends: laws whose error may be 1."""

@@ -62,6 +62,8 @@ class Checkpoint:
                 )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise archive.damaged(self.path, error) from None
+        if self.notes.get("predates_leaps") and _is_reworded(stored["model"], self.run["model"]):
+            stored["model"] = self.run["model"]
         for key, value in self.run.items():
             if value is not None and value != stored[key]:
                 detail = "" if key == "model" else f" ({stored[key]!r}, not {value!r})"
@@ -109,6 +111,25 @@ class Checkpoint:
                 )
                 warn(message)
         self._next = start + max(_INTERVAL, 10 * (time.monotonic() - start))
+
+
+def _is_reworded(stored: Any, model: dict[str, Any]) -> bool:
+    """Say whether two models differ only as the first release's reading of a file does from ours.
+
+    It left out the clause that a trigger such as `time > T` needs, should T be replaced by 0.
+    """
+    try:
+        pairs = zip(stored["events"], model["events"], strict=True)
+        events = [
+            old | {"trigger": new["trigger"], "at_start": new["at_start"]}
+            if new["trigger"].startswith((f"{old['trigger']} and ", "piecewise("))
+            and old["trigger"] in new["trigger"]
+            else old
+            for old, new in pairs
+        ]
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return False
+    return stored | {"events": events} == model
 
 
 def _scheme_of(part: dict[str, Any]) -> Scheme:

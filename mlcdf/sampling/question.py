@@ -17,8 +17,10 @@ from mlcdf.simulators.job import FOREVER
 from mlcdf.simulators.program import Program
 
 #: What to ask in place of a long run that cannot be had.
-FINITE_TIMES = ("Ask for a list of times, such as time=[10, 100, 1000], and see whether the distribution "
-"settles.")
+FINITE_TIMES = (
+    "Ask for a list of times, such as time=[10, 100, 1000], and see whether the distribution "
+    "settles."
+)
 
 
 class Question:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from functools import cache, partial
+from functools import partial
 from time import monotonic, thread_time
 from typing import TYPE_CHECKING, Any
 
@@ -129,7 +129,9 @@ class Sampler:
     def _accept(self, stream: Stream, counts: Samples) -> None:
         self._ledgers[stream].add(counts)
         self._work[stream] += self._work_of(stream.scheme, counts)
-        held = sum(part.nbytes for each in self._ledgers.values() for part in [each.used, *each.tail])
+        held = sum(
+            part.nbytes for each in self._ledgers.values() for part in [each.used, *each.tail]
+        )
         if held > _LITTLE and _MERGING * held > machine.memory():
             raise SimulationError(
                 f"The distinct values seen so far take {held / 1e9:.2g} GB, and merging them would "

@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlcdf import checks
+from mlcdf import checks, machine
 from mlcdf.errors import warn
 from mlcdf.lanes import LANES
 from mlcdf.network.model import Model
-from mlcdf import machine
 from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Rng, Stream, seed_from
@@ -79,7 +78,7 @@ def simulate(
     if np.ndim(times) == 0 and question.end == 0 and not model.drawn and paths != 1:
         warn(
             f"This draws {paths} paths at time 0 alone, since the third argument is the number of "
-            f"paths. For one path from 0 to {paths}, write simulate(model, np.linspace(0, {paths}))."
+            f"paths. For one path up to time {paths}, give the times np.linspace(0, {paths})."
         )
     if tau == "auto":
         scheme = Forecast(question).leaps(_RESOLUTION, most_divergence=_DIVERGENCE).scheme()

@@ -19,10 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from mlcdf import checks
+from mlcdf import checks, machine
 from mlcdf.errors import warn
 from mlcdf.lanes import LANES
-from mlcdf import machine
 
 #: Seconds between two looks at the clock, the checkpoint and the progress bar.
 _POLL = 0.1
@@ -139,7 +138,9 @@ class Workers:
         depth = _QUEUED if self._client is None else _QUEUED_ON_DASK
         try:
             while go_on() and any(feed.done < feed.stop for feed in feeds):
-                while len(running) < depth * self.count and (feed := self._neediest(feeds, running)):
+                while len(running) < depth * self.count and (
+                    feed := self._neediest(feeds, running)
+                ):
                     paths = range(feed.sent, feed.sent + self._batch_size(feed))
                     running[self._executor.submit(_timed, feed.task, paths, halt)] = feed, paths
                     feed.sent = paths.stop

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mlcdf.errors import SimulationError
-from mlcdf.work import SECOND, in_words
 from mlcdf.lanes import cache
 from mlcdf.simulators import faults, job
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
+from mlcdf.work import SECOND, in_words
 
 #: The most counted work of compiling a kernel, which nothing can interrupt.
 MOST_COMPILING = 600 * SECOND

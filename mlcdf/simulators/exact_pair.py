@@ -6,24 +6,22 @@ import math
 from functools import partial
 
 from mlcdf import work
+from mlcdf.lanes import LANES
 from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, wait
 from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
-from mlcdf.lanes.operations import anywhere, bitset, larger, rows, smaller, spread, where
-from mlcdf.lanes.values import lift
-from mlcdf.simulators.arithmetic import value_of
+from mlcdf.lanes.operations import anywhere, bitset, larger, rows, smaller, where
+from mlcdf.lanes.record import Vectors
+from mlcdf.lanes.values import REAL, each, stack
+from mlcdf.simulators.arithmetic import evaluate
 from mlcdf.simulators.direct import (
     apply,
     channels,
     copy_state,
     direct_work,
+    in_lanes,
     new_rates,
     new_state,
-    in_lanes,
 )
-from mlcdf.lanes.record import Vectors
-from mlcdf.lanes.values import REAL, each, stack
-from mlcdf.lanes import LANES
-from mlcdf.simulators.arithmetic import evaluate
 from mlcdf.simulators.job import by_channel
 from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Simulator
@@ -126,6 +124,4 @@ def _work(program: Program, time: float, paths: int, events: float, tau: float) 
     return direct_work(program, time, paths, events, work.COUPLED_EVENT)
 
 
-EXACT_PAIR = Simulator(
-    exact_pair, ExactPairJob, in_lanes, _work, members=2, exact=True, plain=True
-)
+EXACT_PAIR = Simulator(exact_pair, ExactPairJob, in_lanes, _work, members=2, exact=True, plain=True)

@@ -9,7 +9,6 @@ in it, so the windows close in on the instant at which one does.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
 
 from mlcdf import work
@@ -18,10 +17,18 @@ from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, w
 from mlcdf.lanes.marks import Lanes, Rows, compiled, inlined, traced
 from mlcdf.lanes.operations import anywhere, bitset, larger, put, rows, spread, where
 from mlcdf.lanes.record import Vectors
-from mlcdf.lanes.values import REAL, each, lift, stack
+from mlcdf.lanes.values import REAL, lift, stack
 from mlcdf.network.expression import Expr
-from mlcdf.simulators.arithmetic import Reader, Visit, evaluate, interrupted, just_after, tabulated
-from mlcdf.simulators.direct import apply, channels, copy_state, direct_work, in_lanes, new_rates, new_state
+from mlcdf.simulators.arithmetic import Reader, evaluate, interrupted, just_after
+from mlcdf.simulators.direct import (
+    apply,
+    channels,
+    copy_state,
+    direct_work,
+    in_lanes,
+    new_rates,
+    new_state,
+)
 from mlcdf.simulators.intervals import INSTANT, Interval, Window
 from mlcdf.simulators.job import by_channel, scratch
 from mlcdf.simulators.pool import rows_read
@@ -186,7 +193,9 @@ def _inputs(program: Program) -> tuple[Expr, ...]:
 
 
 def _structure(program: Program) -> Structure:
-    return in_lanes(program, smooth=program.derived(_inputs), smooth_triggers=program.smooth_triggers)
+    return in_lanes(
+        program, smooth=program.derived(_inputs), smooth_triggers=program.smooth_triggers
+    )
 
 
 def _work(program: Program, time: float, paths: int, events: float) -> float:

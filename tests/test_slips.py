@@ -1,0 +1,125 @@
+"""Slips that are legal get a warning, whose advice works. Sound models get none."""
+
+import math
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from laws import birth_death, final
+
+import mlcdf
+from benchmarks import networks, panel
+from mlcdf import Event, MlcdfWarning, Model, ModelError, Reaction
+
+DECAY = [Reaction("X ->", rate="b")]
+
+#: What was written, the warning, what it advises, and the mean of X at time 1 that follows.
+SLIPS = [
+    (
+        lambda: Model([Reaction("X ->", rate="k*X")], {"X": 100}, {"k": 1}),
+        r"will be k \* X \* X.*propensity='k\*X'",
+        lambda: Model([Reaction("X ->", propensity="k*X")], {"X": 100}, {"k": 1}),
+        100 / math.e,
+    ),
+    (
+        lambda: Model([Reaction("X ->", rate="v")], {"X": 100}, rules={"v": "9*X/(1e-9 + X)"}),
+        "multiplied by its reactants",
+        lambda: Model(
+            [Reaction("X ->", propensity="v")], {"X": 100}, rules={"v": "9*X/(1e-9 + X)"}
+        ),
+        91,
+    ),
+    (
+        lambda: Model(DECAY, {"X": 100}, {"b": "piecewise(1, time < 0.5, 0)"}),
+        r"stays at 1\. To have it follow time, put it in rules=",
+        lambda: Model(DECAY, {"X": 100}, rules={"b": "piecewise(1, time < 0.5, 0)"}),
+        100 * math.exp(-0.5),
+    ),
+    (
+        lambda: mlcdf.parse_model("J: X => ; b*X; X = 100; b = 1 + time"),
+        "write b := ",
+        lambda: mlcdf.parse_model("J: X => ; b*X; X = 100; b := 1 + time"),
+        100 * math.exp(-1.5),
+    ),
+    (
+        lambda: Model(DECAY, {"X": 100}, {"b": "R*2", "R": 0.5}, [Event("time >= 0.5", {"R": 0})]),
+        "follow R, which an event sets",
+        lambda: Model(
+            DECAY, {"X": 100}, {"R": 0.5}, [Event("time >= 0.5", {"R": 0})], rules={"b": "R*2"}
+        ),
+        100 * math.exp(-0.5),
+    ),
+    (
+        lambda: Model([Reaction("null -> X", rate=100), Reaction("X -> null", rate=1)]),
+        "null starts at 0 and can never appear.*leave that side empty",
+        lambda: Model([Reaction("-> X", rate=100), Reaction("X ->", rate=1)]),
+        100 * (1 - 1 / math.e),
+    ),
+    (
+        lambda: Model([Reaction("-> mRNA", rate=0), Reaction("Gene -> Gene + X", rate=100)]),
+        "Gene starts at 0.*Give it a count",
+        lambda: Model([Reaction("Gene -> Gene + X", rate=100)], {"Gene": 1}),
+        100,
+    ),
+    (
+        lambda: mlcdf.parse_model("J: src => X; 100; src = 0; X = 0"),
+        r"'J'.*never fire.*write \$src",
+        lambda: mlcdf.parse_model("J: $src => X; 100; src = 0; X = 0"),
+        100,
+    ),
+    (
+        lambda: mlcdf.parse_model(
+            "J: X => ; 0*X; X = 0; n = 0; at time >= n: X = X + 100, n = n + 24"
+        ),
+        "never turns true.*t0=false",
+        lambda: mlcdf.parse_model(
+            "J: X => ; 0*X; X = 0; n = 0; at time >= n, t0=false: X = X + 100, n = n + 24"
+        ),
+        100,
+    ),
+]
+
+
+@pytest.mark.parametrize(("slipped", "message", "advised", "mean"), SLIPS)
+def test_a_slip_is_named_and_its_advice_works(slipped, message, advised, mean):
+    with pytest.warns(MlcdfWarning, match=message) as caught:
+        model = slipped()
+    assert "Warning" in model._repr_html_() and caught[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        pickle.loads(pickle.dumps(model.replace()))
+        assert final(advised(), "X", 1, 4000).mean() == pytest.approx(mean, abs=4 * 10 / 4000**0.5)
+
+
+def test_sound_models_get_no_warning():
+    with warnings.catch_warnings(action="error"):
+        for build in [*panel.PANEL, networks.vilar, networks.repressilator, mlcdf.models.schlogl]:
+            build()
+        Model([Reaction("X -> 2 X", rate="1 / (1 + X / 9)")], {"X": 1})
+        Model([Reaction("G -> G + X", rate=1)], {"G": 0})
+
+
+def test_paths_at_time_zero_alone():
+    with pytest.warns(MlcdfWarning, match=r"50 paths at time 0.*np.linspace\(0, 50\)"):
+        mlcdf.simulate(birth_death(), 0, 50)
+    assert len(mlcdf.simulate(birth_death(), np.linspace(0, 50))) == 50
+
+
+def test_strings_in_place_of_reactions_get_an_example():
+    with pytest.raises(ModelError, match=r'such as \[Reaction\("A -> B", rate=0.5\)\]'):
+        Model(["A -> B"])
+
+
+def test_a_law_that_rounding_makes_negative_comes_to_rest(either_kernel):
+    model = Model([Reaction("-> X", propensity="0.3 - X / 10 - Y / 10")], {"Y": 2})
+    assert (final(model, "X", 1e3, 50) == 1).all()
+    assert mlcdf.estimate(model, "X", math.inf).pmf(1) == 1
+
+
+@pytest.mark.parametrize("at_trigger", [True, False])
+def test_an_event_that_is_set_off_again_while_it_waits_runs_twice(at_trigger):
+    events = [Event("time >= 1", {"m": value}, name=str(i)) for i, value in enumerate([2, 0, 3])]
+    events.append(Event("m > 1", {"X": "X + 1", "seen": "m"}, values_at_trigger=at_trigger))
+    model = Model([], {"X": 0}, {"m": 0, "seen": 0}, events)
+    end = mlcdf.simulate(model, [2], species=["X", "seen"])
+    assert end.to_numpy().tolist() == [[1 if at_trigger else 2, 3]]
