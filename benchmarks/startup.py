@@ -18,7 +18,7 @@ _CALLS = {
     "import mlcdf": "pass",
     "first paths": f"mlcdf.simulate({_SMALL}, [1], 10)",
     "first estimate, tol=0.005": f"mlcdf.estimate({_SMALL}, 'D', 1, 0.005, workers=1)",
-    "first leaps, 50 reactions with Hill laws": "mlcdf.simulate(mlcdf.Model.from_dict(medium), [1], 10, 'auto')",
+    "first leaps, 50 reactions": "mlcdf.simulate(mlcdf.Model.from_dict(medium), [1], 9, 'auto')",
     "first path, 1,000 reactions": "mlcdf.simulate(mlcdf.Model.from_dict(large), [0.5])",
 }
 

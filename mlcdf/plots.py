@@ -86,9 +86,10 @@ def cdf(
     colour = _line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
     # The limits of the axes follow the bulk of the law, but the line goes on for a wider view.
     reach, censored = x[-1] - x[0], everywhere[-1] < 1 - 1e-9  # nothing is known of later times
+    before = 0 if getattr(law, "continuous", False) else reach
     ax.lines[-1].set_data(
-        np.r_[support[0] - reach, support[0], support, support[-1] + (0 if censored else reach)],
-        np.r_[0, 0, everywhere, everywhere[-1]],
+        np.r_[support[0] - before, support, support[-1] + (0 if censored else reach)],
+        np.r_[0, everywhere, everywhere[-1]],
     )
     if banded:
         name = f"Band, ±{law.error:.2g}" if label is None else None

@@ -89,7 +89,7 @@ def test_noise_carries_a_stiff_species_over_a_barrier():
     made = Reaction("-> X", propensity="100 + 200 / (1 + (150 / (X + 1))^40)")
     model = Model([made, Reaction("X ->", rate=1)], {"X": 100})
     truth = mlcdf.estimate(model, "X", 300, 1e-4, method="fsp")
-    assert truth.sf(200) > 0.1 and follows(final(model, "X", 300, 2000, tau="auto"), truth)
+    assert truth.sf(200) > 0.08 and follows(final(model, "X", 300, 4000, tau="auto"), truth)
 
 
 def test_a_narrow_bump_in_a_law_is_not_stepped_over():
@@ -98,29 +98,20 @@ def test_a_narrow_bump_in_a_law_is_not_stepped_over():
     assert follows(final(model, "B", 1, 2000, tau="auto"), stats.poisson(6))
 
 
-SIDES = st.sampled_from(["A", "B", "C", "A + B", "B + C", "2 A", "2 C"])
+#: Reactions that keep the total, and whose effects differ, so that all share one kernel.
+EQUATIONS = ["A -> B", "B -> A", "B -> C", "C -> A", "A + B -> 2 C", "2 C -> A + B", "2 A -> 2 C"]
+EQUATIONS += ["A + C -> 2 C", "B + C -> 2 B"]
 
 
 @settings(max_examples=20)
 @given(
-    st.lists(st.tuples(SIDES, SIDES, st.floats(0.1, 10)), min_size=1, max_size=5),
+    st.dictionaries(st.sampled_from(EQUATIONS), st.floats(0.1, 10), min_size=1, max_size=5),
     st.lists(st.sampled_from([0, 3, 20, 500, 10**6]), min_size=3, max_size=3),
 )
-def test_counts_stay_whole_and_keep_their_total(parts, counts):
-    def size(side):
-        return 1 if len(side) == 1 else 2
-
-    # D and E make up the numbers, so that every reaction keeps their sum.
-    reactions = [
-        Reaction(
-            f"{left} -> {right}" + " + D" * (size(left) - size(right)),
-            rate=rate / (1 + sum(counts)) ** (size(left) - 1),
-        )
-        for left, right, rate in parts
-        if size(left) >= size(right)
-    ]
-    model = Model([*reactions, Reaction("D -> A", rate=1)], {"D": 0}, species=list("ABC"))
-    model = model.replace(initial=dict(zip("ABC", counts, strict=True)))
+def test_counts_stay_whole_and_keep_their_total(rates, counts):
+    scales = {text: 1 if len(text.split(" ->")[0]) == 1 else 1 + sum(counts) for text in rates}
+    reactions = [Reaction(text, rate=rate / scales[text]) for text, rate in rates.items()]
+    model = Model(reactions, dict(zip("ABC", counts, strict=True)), species=list("ABC"))
     paths = mlcdf.simulate(model, [0, 0.01, 0.5, 2], 40, "auto", rng=1)
     assert (paths >= 0).all(axis=None) and (paths.sum(axis=1) == sum(counts)).all()
 

@@ -44,10 +44,10 @@ def test_ctrl_c_returns_from_one_endless_path(call):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = Model([Reaction("-> X", rate=9), Reaction("X ->", rate=1)])
         T = 1; {call}
-        def announced(program, scheme, times, key, paths, halt=None, *budget, run=batch.run):
+        def announced(program, scheme, times, key, paths, halt=None, *budget, run=batch.run, **more):
             if not budget or budget[0] == 2**62:
                 print("drawing", flush=True)
-            return run(program, scheme, times, key, paths, halt, *budget)
+            return run(program, scheme, times, key, paths, halt, *budget, **more)
         batch.run = announced
         try:
             T = 1e12; {call}
@@ -188,9 +188,11 @@ def test_the_same_call_goes_on_after_kill_9(method, tol, tmp_path, drawn):
         f"""
         import os, signal, sys, mlcdf
         from mlcdf.sampling.checkpoint import Checkpoint
-        def save(self, now=False):  # the process dies just after it has stored an exact path
+        def save(self, now=False):  # the process dies just after it has stored a finest path
             self.write()
-            if any(part.events for ledger in self.ledgers.values() for part in ledger.tail):
+            finest = [ledger for stream, ledger in self.ledgers.items()
+                      if stream.scheme.exact or stream.scheme.settings.get("turnover") == 0.3]
+            if any(ledger.tail for ledger in finest):
                 os.kill(os.getpid(), signal.SIGKILL)
         Checkpoint.save = save
         mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, {tol}, method="{method}", rng=7,

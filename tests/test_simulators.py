@@ -220,6 +220,7 @@ def test_a_step_so_large_that_paths_blow_up():
         ({"paths": 2.5}, ValueError, "paths"),
         ({"tau": 0.3}, ValueError, "does not divide"),
         ({"tau": 0}, ValueError, "tau"),
+        ({"tau": "best"}, TypeError, "'auto'"),
         ({"rng": -1}, ValueError, "rng"),
         ({"rng": 0.5}, TypeError, "rng"),
         ({"workers": 0}, ValueError, "workers"),

@@ -61,6 +61,7 @@ class Sampler:
         self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
             self._resume(options)
+        self._announced = False  # whether an estimator has said what the whole run needs
         self._feeds: dict[Stream, Feed] = {}
         self._work: dict[Stream, float] = {}  # of the samples that this call has asked for
 
@@ -107,7 +108,8 @@ class Sampler:
                 short.append(self._feed(stream, ledger.drawn, int(n)))
             parts = [ledger.used, *ledger.tail]
             self._work[stream] = sum(self._work_of(stream.scheme, part) for part in parts)
-        self._watch.foresee = partial(self._foresee, wanted)
+        if not self._announced:
+            self._watch.foresee = partial(self._foresee, wanted)
         self._workers.run(short, self.go_on)
         self._watch.foresee = None
         return [self._ledgers[stream].first(n) for stream, n in wanted.items()]
@@ -195,6 +197,7 @@ class Sampler:
 
     def expect(self, work: float, error: float, advice: str = "") -> None:
         """Announce the counted work that the whole run needs to reach an error."""
+        self._announced = True
         self._watch.expect(work, f"An error of {error:g}", advice + _ADVICE, error)
 
     def solving(self, done: float, planned: float) -> bool:

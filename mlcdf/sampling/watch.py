@@ -29,8 +29,8 @@ class Watch:
     Attributes
     ----------
     foresee
-        Called once if the call has gone on for some seconds with nothing expected. It should then
-        call `expect`. Most calls end sooner, and are spared that pilot.
+        If set, it is called once the call has gone on for some seconds, and should then call
+        `expect`. Most calls end sooner, and are spared that pilot.
     """
 
     def __init__(self, progress: bool | None, cores: int, timeout: float = math.inf) -> None:
@@ -53,7 +53,7 @@ class Watch:
     def update(self, done: float) -> None:
         """Show how much counted work is done."""
         elapsed, self._done = time.monotonic() - self._since, done
-        if self.foresee and not self._expected and elapsed > _PATIENCE:
+        if self.foresee and elapsed > _PATIENCE:
             foresee, self.foresee = self.foresee, None
             foresee()
         if not self._expected:
