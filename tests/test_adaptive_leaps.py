@@ -147,3 +147,9 @@ def test_a_bad_propensity_is_named():
     model = Model([Reaction("-> X", propensity="1e6 + 0.5 - X", name="odd")])
     with pytest.raises(SimulationError, match=r"'odd'.* is -0.5 .* X = 1000001"):
         final(model, "X", 100, 1, tau="auto")
+
+
+@pytest.mark.parametrize("tau", [None, 0.01, "auto"])
+def test_paths_that_grow_past_whole_numbers_say_so(tau):
+    with pytest.raises(SimulationError, match=r"grows past 2\*\*53.*earlier time"):
+        final(mass_action({"X -> 2 X": 2, "X ->": 1}, X=5), "X", 100, 16, tau=tau)

@@ -51,7 +51,7 @@ def test_rough_laws_are_not_smoothed_away(build):
 
 def test_a_reactant_that_runs_out_abruptly_forbids_smoothing():
     made = [Reaction("-> M", rate=30), Reaction("M -> M + X", rate=400)]
-    model = Model([*made, Reaction("S -> X", propensity="15 * M")])
+    model = Model([*made, Reaction("S -> X", propensity="15 * M")], {"S": 1})
     for stock, smoothed in [(10**6, True), (300, False)]:
         law = mlcdf.estimate(
             model.replace(initial={"S": stock}), "X", 1, 0.01, method="multilevel", rng=1

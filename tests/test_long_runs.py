@@ -44,7 +44,8 @@ def test_ctrl_c_returns_from_one_endless_path(call):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         model = Model([Reaction("-> X", rate=9), Reaction("X ->", rate=1)])
         T = 1; {call}
-        def announced(program, scheme, times, key, paths, halt=None, *budget, run=batch.run, **more):
+        run = batch.run
+        def announced(program, scheme, times, key, paths, halt=None, *budget, **more):
             if not budget or budget[0] == 2**62:
                 print("drawing", flush=True)
             return run(program, scheme, times, key, paths, halt, *budget, **more)

@@ -8,7 +8,7 @@ from mlcdf.routes.leap import AdaptiveLeaps
 from mlcdf.routes.mapped.route import MappedLevels
 from mlcdf.routes.master import MasterEquation
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
-from mlcdf.work import in_seconds
+from mlcdf.work import SECOND, in_seconds
 
 #: The routes, in the order in which they are asked for their cost. The master equation has a
 #: small budget before any pilot is run, and then all that sampling would take. Leaps come before
@@ -21,8 +21,11 @@ ROUTES: list[type[Route]] = [
     MasterEquation,
 ]
 
-#: That small budget, unless exact paths take less.
-_FIRST_LOOK = 3 * TRIFLE
+#: That small budget: this much, or for each path what leaps would take on the simplest network.
+_FIRST_LOOK, _LEAST_PATH = 3 * TRIFLE, 1500
+
+#: The same for an infinite time, if paths do not seem to come to rest.
+_FIRST_LOOK_AT_LONG_RUN = 2 * SECOND
 
 
 def choose(request: Request) -> tuple[str, Iterable[Answer]]:
@@ -58,5 +61,9 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
 def _first_rival(request: Request) -> Rival:
     glance = request.sampler.forecast.glance()
     exact = request.paths * glance.work
-    name = f"exact paths would take {in_seconds(exact)}" if glance.finished else "paths are slow"
-    return Rival(min(exact + TRIFLE, _FIRST_LOOK), name)
+    budget = max(_FIRST_LOOK, _LEAST_PATH * request.paths)
+    if glance.finished:
+        return Rival(min(exact + TRIFLE, budget), f"exact paths would take {in_seconds(exact)}")
+    if request.sampler.question.endless:
+        return Rival(max(budget, _FIRST_LOOK_AT_LONG_RUN), "paths do not soon come to rest")
+    return Rival(budget, "paths are slow")

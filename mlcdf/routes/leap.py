@@ -20,7 +20,7 @@ from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.marginals import Samples
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators.adaptive.tuning import COARSENING, REFINEMENT, Tuning
-from mlcdf.simulators.faults import LeapError
+from mlcdf.simulators.faults import LeapError, TooManyError
 
 # `make calibration` checks the first three numbers, and `python -m benchmarks leaps` set the rest.
 
@@ -134,7 +134,9 @@ class AdaptiveLeaps(Route):
         limit = _PILOT_SHARE * request.exact_work() if glance.finished else math.inf
         try:
             self._tuning = self._tune(self._first, limit)
-        except LeapError as failure:
+        except TooManyError:
+            raise
+        except SimulationError as failure:  # exact paths will meet it too, if it is the model's
             raise Declined(str(failure)) from None
         work = _OVERHEAD * request.paths * self._tuning.work
         if _LEAD * work > request.exact_work():
@@ -158,6 +160,8 @@ class AdaptiveLeaps(Route):
         noise, implicit = self._noise(last), last.tuning.stiff is not None
         for i, gap in enumerate(last.gaps):
             fine, bias = last.fine.marginal(i), last.bias_of(gap)
+            if self.sampler.timed_out:
+                bias = max(bias, self._error(last) - noise)
             table = self.sampler.table(schemes, [last.coarse.marginal(i), fine])
             yield Answer(
                 fine.fine,
@@ -187,9 +191,15 @@ class AdaptiveLeaps(Route):
         while True:
             found, following = self._sample(tuning, rival)
             rounds += [found] if found else []
+            if self.sampler.timed_out:
+                return min(rounds, key=self._error, default=None)
             if following is None:
-                return min(rounds, key=lambda each: self._noise(each) + each.bias, default=None)
+                return found
             tuning = following
+
+    def _error(self, found: _Round) -> float:
+        """Return the largest error of a round. It is the more if the gap is too wide to trust."""
+        return max(self._noise(found) + found.bias, found.beyond_chance(1) / _MOST_GAP)
 
     def _sample(self, tuning: Tuning, rival: Rival) -> tuple[_Round | None, Tuning | None]:
         """Draw with one tuning. Also return the next to try, unless the run is at its end."""
@@ -213,8 +223,7 @@ class AdaptiveLeaps(Route):
             laws = range(len(sampler.question.laws))
             gaps = [_gap(coarse.marginal(i), fine.marginal(i)) for i in laws]
             found = _Round(tuning, coarse, fine, gaps)
-            within = self._noise(found) + found.bias <= request.tol
-            if sampler.timed_out or (within and found.beyond_chance(1) <= _MOST_GAP * request.tol):
+            if sampler.timed_out or self._error(found) <= request.tol:
                 return found, None
             if following := self._better(found):
                 return found, following

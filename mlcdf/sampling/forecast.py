@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from mlcdf.errors import SimulationError
 from mlcdf.sampling.question import Question
 from mlcdf.simulators.adaptive.tuning import Tuning, tune
-from mlcdf.simulators.faults import LeapError, TooManyError
+from mlcdf.simulators.faults import TooManyError
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.simulators.scout import Scout, scout
 
@@ -48,8 +48,12 @@ class Forecast:
                 end = self._question.end
                 self._best = self._run(EXACT, partial(scout, self._program, end, True))
             if not self._best.finished:
-                with contextlib.suppress(LeapError):
+                try:
                     self.leaps(0)
+                except TooManyError:
+                    raise
+                except SimulationError:
+                    pass  # exact paths will meet the fault themselves, if it is the model's
         return self._best
 
     def pace(self, scheme: Scheme) -> float:

@@ -67,7 +67,8 @@ def explain(
         return SimulationError(
             f"A path explodes {place}: its rate has climbed to {arrays['total'][0, lane]:.3g}, "
             f"and would pass the limit of {job.MAX_EVENTS:.0e} events in a path. Check the "
-            "reactions that feed themselves, or ask for an earlier time."
+            "reactions that feed themselves, or ask for an earlier time. If the counts are meant "
+            "to be so large, take adaptive leaps: tau='auto' or method='leap'."
         )
     problem = None
     if status == job.BAD_RATE:
@@ -83,6 +84,13 @@ def explain(
         problem = problem or "The total propensity overflows"
         return SimulationError(f"{problem} {place}. {DEMAND}")
     step = tau if coarse or scheme.exact else scheme.step
+    grows = status == job.BLOW_UP and state[item] > 0
+    if not problem and (grows or (status == job.BAD_RATE and state.min() >= 0)):
+        return LeapError(
+            f"A leap path blows up, and grows past 2**53 molecules {place}, with the step tau = "
+            f"{step:.6g}. If the network itself grows so, ask for an earlier time. If it does "
+            "not, take a smaller step."
+        )
     return LeapError(
         f"{problem or 'A leap path blows up'} {place}, with the step tau = {step:.6g}. "
         + ("It must be finite, and 0 or more. Mend it, or t" if problem else "T")
