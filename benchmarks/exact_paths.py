@@ -54,9 +54,15 @@ def theirs(python: Path, peer: str, network: str) -> dict[str, Any]:
 
 
 def ask(
-    python: Path, peer: str, model: Model, species: str, end: float, rounds: int
+    python: Path,
+    peer: str,
+    model: Model,
+    species: str,
+    end: float,
+    rounds: int,
+    patience: float | None = None,
 ) -> dict[str, Any]:
-    """Return the same for any network, or nothing if the peer cannot run it."""
+    """Return the same for any network, or nothing if the peer cannot run it in time."""
     # GillesPy2 looks for its build tool on the path.
     variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
     variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -64,7 +70,12 @@ def ask(
     with tempfile.TemporaryDirectory() as folder:
         request = export.request(model, Path(folder))
         request |= {"species": species, "time": end, "peer": peer, "seconds": 0.6, "rounds": rounds}
-        out = subprocess.check_output(command, input=json.dumps(request), text=True, env=variables)
+        try:
+            out = subprocess.check_output(
+                command, input=json.dumps(request), text=True, env=variables, timeout=patience
+            )
+        except subprocess.TimeoutExpired:
+            return {}
     return json.loads(out.splitlines()[-1])
 
 

@@ -21,6 +21,9 @@ PATHS = dkw.paths_needed(TOL, 0.05)
 #: The peers that are quickest on small networks: see `exact_paths`.
 _PEERS = ("rebop", "bngsim", "batss")
 
+#: Seconds after which a peer is given up on.
+_PATIENCE = 15
+
 
 def exact_seconds(case: Busy) -> float:
     """Return the CPU time of one of our exact paths, in a batch that keeps the lanes full."""
@@ -73,7 +76,7 @@ def peers(python: Path) -> None:
         law = mlcdf.estimate(case.model, case.species, case.time, 0.03, rng=0)
         row: dict[str, object] = {"network": build.__name__}
         for peer in _PEERS:
-            found = ask(python, peer, case.model, case.species, case.time, rounds=1)
+            found = ask(python, peer, case.model, case.species, case.time, 1, _PATIENCE)
             agrees = found and law.test(np.round(found["counts"])).pvalue > 1e-4
             row[peer] = PATHS * found["seconds"] if agrees else np.nan
         rows.append(row)

@@ -139,7 +139,7 @@ def batss(request: dict[str, Any]) -> Ways:
         for seed in seeds:
             simulation = batss.Simulation(initial, reactions, volume=1, seed=seed)
             simulation.run(request["time"], request["time"], request["time"], timer=False)
-            counts.append(simulation.history[request["species"]].iloc[-1])
+            counts.append(simulation.config_dict.get(species[request["species"]], 0))
         return counts
 
     yield "batches", draw

@@ -132,8 +132,8 @@ def capacity() -> Case:
 
 def doses() -> Case:
     """A dose of 10⁸ molecules every day, each of which may decay."""
-    model = mass_action({"X ->": 0.7})
-    model = Model(model.reactions, events=[Event("mod(time, 1) >= 0.5", {"X": "X + 1e8"})])
+    dose = Event("mod(time, 1) >= 0.5", {"X": "X + 1e8"})
+    model = Model([Reaction("X ->", rate=0.7)], events=[dose])
     alive = np.exp(-0.7 * (4.2 - np.arange(0.5, 4)))
     law = stats.norm(1e8 * alive.sum() - 0.5, np.sqrt(1e8 * alive @ (1 - alive)))
     return Case(model, "X", 4.2, law)
