@@ -31,7 +31,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 #: The most numbers that one batch records.
-_BATCH_NUMBERS = 2**22
+_BATCH_NUMBERS = 2**23
+
+#: Each output at each time adds a fixed cost to a batch, which so many more paths spread.
+_PATHS_PER_LAW = 10
 
 #: Counts take up to so many times their size while they are merged. So many bytes are always safe.
 _MERGING, _LITTLE = 6, 5e7
@@ -122,8 +125,9 @@ class Sampler:
             pace = self.forecast.pace(stream.scheme) if self.question.endless else 0.0
             task = partial(count, self.question, stream.scheme, stream.key(self.seed), pace)
             numbers = len(self.question.times) * max(len(self.program.recorded), 1)
+            least = _PATHS_PER_LAW * len(self.question.outputs) * len(self.question.times)
             most = int(np.clip(_BATCH_NUMBERS // numbers, LANES, Feed.most))
-            self._feeds[stream] = Feed(task, partial(self._accept, stream), most=most)
+            self._feeds[stream] = Feed(task, partial(self._accept, stream), least=least, most=most)
         feed = self._feeds[stream]
         feed.done, feed.stop = start, stop
         return feed

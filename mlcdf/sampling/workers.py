@@ -29,6 +29,9 @@ _POLL = 0.1
 #: The seconds that a batch should take. Longer ones spare overhead, and delay an interrupt.
 _REMOTE_SECONDS, _LOCAL_SECONDS = 1.0, 0.25
 
+#: The most seconds that a batch is stretched to, to spread a fixed cost.
+_LONGEST = 5.0
+
 #: The batches in hand for each worker. Dask's `adapt` adds workers only past five seconds of those.
 _QUEUED, _QUEUED_ON_DASK = 2, 12
 
@@ -51,8 +54,8 @@ class Feed:
         Takes each result, in order.
     done, stop
         The paths accepted so far, and the number wanted.
-    most
-        The largest batch that memory allows.
+    least, most
+        The smallest batch that is worth its fixed cost, and the largest that memory allows.
     pace
         Seconds a path, as last measured, or 0.
     """
@@ -61,6 +64,7 @@ class Feed:
     accept: Callable[[Any], None]
     done: int = 0
     stop: int = 0
+    least: int = 0
     most: int = 2**18
     pace: float = 0.0
     sent: int = 0
@@ -179,6 +183,7 @@ class Workers:
             size = max(seconds / feed.pace, min(32 * LANES, 3 / feed.pace))
             if self.count > 1:  # smaller toward the end, so that all finish together
                 size = min(size, max(left / (2 * self.count), seconds / 20 / feed.pace))
+            size = max(size, min(feed.least, _LONGEST / feed.pace))
         return min(math.ceil(size / LANES) * LANES, feed.most, left)
 
     def close(self) -> None:
