@@ -16,7 +16,7 @@ from benchmarks.networks import Case
 _PASSAGES = [questions.extinction_time, questions.threshold_time]
 
 #: The tolerance of each network under leaps, where it is not 0.01. A bias matters most at the
-#: tightest, and the loosest keeps dear networks affordable.
+#: tightest, and the loosest keeps costly networks affordable.
 _LEAP_TOLERANCES = {
     **dict.fromkeys(["titration", "steep_switch", "doses", "pulse_chase"], 0.005),
     **dict.fromkeys(["vast_chain", "vast_cycle", "cycle", "vast_enzyme", "harvest"], 0.02),
@@ -47,9 +47,12 @@ def trials(
         if isinstance(law, mlcdf.Distributions):
             key = list(law)[seed % len(law)]
             law, truth = law[key], truth[key]
+        distance = mlcdf.ks_distance(law, truth)
         found = {
-            "distance": mlcdf.ks_distance(law, truth),
+            "distance": distance,
             "error": law.error,
+            "within_tol": distance <= tol,  # decided here, since the record rounds its numbers
+            "within_error": distance <= law.error,
             "route": _route(law),
         }
         rows.append({"network": build.__name__, "tol": tol, "method": method, "seed": seed} | found)
@@ -65,13 +68,13 @@ def _route(law: mlcdf.Distribution) -> str:
 
 
 def summary(runs: pd.DataFrame) -> pd.Series:
-    """Return the shares within `tol` and within the band, and the chance of so few at 95%."""
-    within = int((runs.distance <= runs.tol).sum())
+    """Return the shares within `tol` and the stated error, and the chance of so few at 95%."""
+    within = int(runs.within_tol.sum())
     return pd.Series(
         {
             "seeds": len(runs),
             "within_tol": within / len(runs),
-            "within_band": (runs.distance <= runs.error).mean(),
+            "within_error": runs.within_error.mean(),
             "p_value": stats.binom.cdf(within, len(runs), 0.95),
             "worst_over_tol": (runs.distance / runs.tol).max(),
             "routes": ", ".join(f"{route} {n}" for route, n in runs.route.value_counts().items()),
@@ -102,12 +105,10 @@ def main() -> None:
         runs = [future.result() for future in futures]
     kept = record.read("calibration_runs")
     runs.append(kept[~kept.method.isin(options.methods)])
-    record.save("calibration_runs", pd.concat(runs).sort_values("seed"), digits=7)
-    keys = ["network", "tol", "method"]
-    groups = record.read("calibration_runs").groupby(keys, sort=False)
-    record.save(
-        "calibration", groups[["tol", "distance", "error", "route"]].apply(summary).reset_index()
-    )
+    record.save("calibration_runs", pd.concat(runs).sort_values("seed"), digits=5)
+    groups = record.read("calibration_runs").groupby(["network", "tol", "method"], sort=False)
+    columns = ["tol", "distance", "within_tol", "within_error", "route"]
+    record.save("calibration", groups[columns].apply(summary).reset_index())
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def _plot(table: pd.DataFrame) -> None:
     groups = table.groupby("simulator", sort=False)
     for marker, (name, rows) in zip("osD^vP", groups, strict=True):
         ax.semilogx(rows.ns_per_event, rows.network, marker, label=name, markersize=7)
-    ax.set(xlabel="CPU nanoseconds an event, on one core (less is better)", ylim=(4.5, -0.5))
+    ax.set(xlabel="CPU time per reaction event on one core, in nanoseconds", ylim=(4.5, -0.5))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     ax.grid(True, alpha=0.3)
     plt.savefig(record.ROOT / "docs" / "exact_paths.png", dpi=160)

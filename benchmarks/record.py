@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 from llvmlite import binding
 
-from mlcdf.distribution import software_versions
+from mlcdf.version import software_versions
 
 ROOT = Path(__file__).parents[1]
 _FOLDER = ROOT / "data" / "benchmarks"

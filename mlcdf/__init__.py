@@ -4,7 +4,8 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 """
 
 from mlcdf import models, plots
-from mlcdf.distribution import Distribution, ks_distance
+from mlcdf.distance import ks_distance
+from mlcdf.distribution import Distribution
 from mlcdf.distributions import Distributions
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
 from mlcdf.loading import load
@@ -18,6 +19,7 @@ from mlcdf.paper.maxent import maxent
 from mlcdf.paper.mean import Mean, multilevel_mean
 from mlcdf.routes.estimate import estimate, first_passage
 from mlcdf.sampling.simulate import simulate, simulate_pair
+from mlcdf.version import __version__
 
 __all__ = [
     "Distribution",
@@ -30,6 +32,7 @@ __all__ = [
     "ModelError",
     "Reaction",
     "SimulationError",
+    "__version__",
     "adaptive_indicator",
     "adaptive_maxent",
     "estimate",

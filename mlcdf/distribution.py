@@ -1,10 +1,8 @@
-"""The result of every estimator: a discrete law, with its error and its provenance."""
+"""The result of every estimator: a discrete distribution, with its error and its provenance."""
 
 from __future__ import annotations
 
-import functools
 import math
-import platform
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +12,7 @@ from numpy.typing import ArrayLike
 from mlcdf import archive, checks
 from mlcdf.card import card
 from mlcdf.goodness import FitResult, judge, measured
+from mlcdf.version import software_versions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +31,7 @@ _SAME = 2e-13
 
 
 class Distribution:
-    """The law of one species at one time. Its methods follow `scipy.stats`, and take arrays.
+    """The distribution of one output at one time. Its methods follow `scipy.stats`.
 
     Parameters
     ----------
@@ -45,17 +44,18 @@ class Distribution:
     Attributes
     ----------
     error : float
-        The half-width of a band that holds the true CDF at all x at once. NaN if unknown.
+        The most by which the CDF can differ from the true one, at any x. NaN if unknown. The
+        CDF plus and minus `error` is its *error band*.
     error_kind : {"bound", "estimate", None}
         Whether `error` is proved or estimated.
     confidence : float or None
-        The probability with which the band holds.
+        The probability that the true CDF lies inside that band.
     converged : bool
         Whether the method met its target.
     method, reason : str
         What made the result, and why it was chosen or why it stopped.
     species, time, model
-        What the law is of.
+        What the distribution is of.
     seed : int or None
         Passing it as `rng` repeats the run.
     cpu_seconds : float
@@ -87,7 +87,7 @@ class Distribution:
         settings: Mapping[str, Any] | None = None,
         details: Mapping[str, Any] | None = None,
     ) -> None:
-        self.support, values = _table(support, cdf)
+        self.support, values = checked_table(support, cdf)
         if np.diff(values, prepend=0).min() < -_ROUNDING or abs(values[-1] - 1) > _ROUNDING:
             raise ValueError(
                 "cdf must rise from 0 or more to 1 and never fall. "
@@ -315,85 +315,6 @@ class Distribution:
         return card(self._title(), rows, self.plot)
 
 
-def ks_distance(law: Any, other: Any) -> float:
-    """Return the Kolmogorov-Smirnov distance: the largest gap between two CDFs, over all x.
-
-    Parameters
-    ----------
-    law, other
-        Each is a `Distribution`, a one-dimensional array of samples, or a table (a DataFrame or a
-        dict) with columns ``x`` and ``cdf``. One of them may be a frozen `scipy.stats` law.
-    """
-    return float(np.abs(cdf_difference(law, other)[1]).max())
-
-
-def cdf_difference(law: Any, other: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return every x at which the gap between two CDFs can peak, and `law` less `other` there."""
-    if _is_formula(law):
-        if _is_formula(other):
-            raise TypeError("One of the laws must be a Distribution, samples or an x/cdf table.")
-        x, gap = cdf_difference(other, law)
-        return x, -gap
-    if getattr(other, "continuous", False) and not getattr(law, "continuous", False):
-        x, gap = cdf_difference(other, law)
-        return x, -gap
-    jumps, values = steps(law)
-    if getattr(law, "continuous", False):
-        x = np.union1d(jumps, (jumps[1:] + jumps[:-1]) / 2)
-        if not (_is_formula(other) or getattr(other, "continuous", False)):
-            places, heights = steps(other)
-            other = Distribution(places, heights / heights[-1])
-        if isinstance(other, Distribution):
-            x = np.unique(np.r_[x, other.support, other.support * (1 - 1e-12)])
-        x = x[x <= min(law.time, jumps[np.isfinite(jumps)][-1])]
-        return x, law.cdf(x) - other.cdf(x)
-    if _is_formula(other):
-        jumps, values = jumps[np.isfinite(jumps)], values[np.isfinite(jumps)]
-        x = np.union1d(jumps, jumps - 1e-12 * np.maximum(np.abs(jumps), 1e3))
-        theirs = other.cdf(x)
-    else:
-        other_jumps, other_values = steps(other)
-        x = np.union1d(jumps, other_jumps)
-        theirs = np.r_[0, other_values][np.searchsorted(other_jumps, x, "right")]
-    return x, np.r_[0, values][np.searchsorted(jumps, x, "right")] - theirs
-
-
-def steps(law: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return where the CDF of a `Distribution`, samples or a table jumps, and its values there."""
-    if isinstance(law, Distribution):
-        return law.support, law.cdf(law.support)
-    if isinstance(law, Mapping) or hasattr(law, "columns"):
-        if "x" not in law or "cdf" not in law:
-            raise ValueError(
-                f"A table needs the columns 'x' and 'cdf', not {list(law)}. "
-                "To give samples, pass one column."
-            )
-        return _table(law["x"], law["cdf"])
-    samples = numbers("A law that is no Distribution or table", law)
-    if samples.ndim != 1 or not samples.size or not (samples > -np.inf).all():
-        raise ValueError("Samples must be numbers in one dimension, and at least one.")
-    x, counts = np.unique(samples, return_counts=True)
-    return x, counts.cumsum() / samples.size
-
-
-@functools.cache
-def software_versions() -> dict[str, str]:
-    """Return the versions of the software on which a result depends."""
-    from importlib import metadata
-
-    found = {"python": platform.python_version()}
-    for name in ("mlcdf", "numpy", "scipy", "numba", "llvmlite"):
-        try:
-            found[name] = metadata.version(name)
-        except metadata.PackageNotFoundError:
-            found[name] = "unknown"
-    return found
-
-
-def _is_formula(law: Any) -> bool:
-    return not isinstance(law, Distribution) and callable(getattr(law, "cdf", None))
-
-
 def numbers(name: str, values: ArrayLike) -> np.ndarray:
     """Return an argument as an array, if it holds numbers."""
     array = np.asarray(values)
@@ -402,7 +323,7 @@ def numbers(name: str, values: ArrayLike) -> np.ndarray:
     return array
 
 
-def _table(support: ArrayLike, cdf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def checked_table(support: ArrayLike, cdf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Return checked copies of the two columns. Whole values of x come back as integers."""
     x, values = numbers("support", support).astype(float), numbers("cdf", cdf).astype(float)
     if x.ndim != 1 or not x.size or x.shape != values.shape:

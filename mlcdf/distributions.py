@@ -36,26 +36,26 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
     """
 
     def __init__(self, laws: Iterable[Distribution]) -> None:
-        self._laws: dict[Any, Distribution] = {(law.species, law.time): law for law in laws}
-        if not self._laws:
+        self._all: dict[Any, Distribution] = {(each.species, each.time): each for each in laws}
+        if not self._all:
             raise ValueError("laws is empty. Give at least one Distribution.")
-        self.outputs = tuple(dict.fromkeys(output for output, _ in self._laws))
-        self.times = tuple(sorted({time for _, time in self._laws}))
-        self.error = max(law.error for law in self._laws.values())
-        self.converged = all(law.converged for law in self._laws.values())
-        first = next(iter(self._laws.values()))
+        self.outputs = tuple(dict.fromkeys(output for output, _ in self._all))
+        self.times = tuple(sorted({time for _, time in self._all}))
+        self.error = max(each.error for each in self._all.values())
+        self.converged = all(each.converged for each in self._all.values())
+        first = next(iter(self._all.values()))
         self.method, self.reason, self.model = first.method, first.reason, first.model
         self.seed, self.cpu_seconds, self.settings = first.seed, first.cpu_seconds, first.settings
 
     def __iter__(self) -> Iterator[tuple[str, float]]:
-        return iter(self._laws)
+        return iter(self._all)
 
     def __len__(self) -> int:
-        return len(self._laws)
+        return len(self._all)
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, tuple) and len(key) == 2:
-            return self._laws[self._output(key[0]), self._time(key[1])]
+            return self._all[self._output(key[0]), self._time(key[1])]
         if isinstance(key, str):
             chosen = [self[key, time] for time in self.times]
         else:
@@ -82,7 +82,7 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
         """Return a row for each `output`, `time` and value `x`, as `Distribution.to_frame` does."""
         import pandas as pd
 
-        frames = {key: law.to_frame() for key, law in self._laws.items()}
+        frames = {key: each.to_frame() for key, each in self._all.items()}
         table = pd.concat(frames, names=["output", "time", None])
         return table.reset_index(["output", "time"]).reset_index(drop=True)
 
@@ -91,12 +91,12 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
         import pandas as pd
 
         rows = [
-            (law.mean(), law.std(), *law.ppf([0.05, 0.5, 0.95]), law.error)
-            if law.error < 1
-            else (*[math.nan] * 5, law.error)
-            for law in self._laws.values()
+            (each.mean(), each.std(), *each.ppf([0.05, 0.5, 0.95]), each.error)
+            if each.error < 1
+            else (*[math.nan] * 5, each.error)
+            for each in self._all.values()
         ]
-        index = pd.MultiIndex.from_tuples(self._laws, names=["output", "time"])
+        index = pd.MultiIndex.from_tuples(self._all, names=["output", "time"])
         return pd.DataFrame(rows, index, ["mean", "std", "5%", "50%", "95%", "error"])
 
     def plot(self, ax: Any = None, *, kind: str | None = None, **options: Any) -> Any:
@@ -117,7 +117,7 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
             return getattr(plots, kind)(self, ax=ax, **options)
         if kind not in ("cdf", "pmf"):
             raise ValueError(f"kind must be 'bands', 'stack', 'cdf' or 'pmf', not {kind!r}.")
-        labelled = {f"{output} at time {time:g}": law for (output, time), law in self.items()}
+        labelled = {f"{output} at time {time:g}": each for (output, time), each in self.items()}
         ax = plots.compare(labelled, ax, kind=kind, **options)
         ax.set_xlabel("Value")
         return ax
@@ -125,7 +125,7 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
     def save(self, path: archive.FilePath) -> None:
         """Write them all to one file that `mlcdf.load` reads."""
         arrays: dict[str, Any] = {}
-        laws = [archive.pack(law.fields() | {"model": None}, arrays) for law in self.values()]
+        laws = [archive.pack(each.fields() | {"model": None}, arrays) for each in self.values()]
         model = archive.pack(self.model and self.model.to_dict(), arrays)
         archive.write(path, *FORMAT, {"model": model, "laws": laws}, arrays)
 

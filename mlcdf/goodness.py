@@ -18,7 +18,7 @@ class FitResult(NamedTuple):
 
 
 def judge(distance: float, n: int, error: float) -> FitResult:
-    """Return the test of a distance, which a discrete law makes no larger than a continuous one."""
+    """Return the test of a distance. The p-value of a continuous variable bounds that of counts."""
     from scipy.stats import kstwo
 
     beyond = max(distance - np.nan_to_num(error), 0)

@@ -40,6 +40,6 @@ def load(path: archive.FilePath) -> Any:
 
 def _restored(fields: dict[str, Any]) -> Distribution:
     versions = fields.pop("versions")
-    law = (Interpolated if fields.pop("continuous", False) else Distribution)(**fields)
-    law.versions = versions
-    return law
+    result = (Interpolated if fields.pop("continuous", False) else Distribution)(**fields)
+    result.versions = versions
+    return result

@@ -1,4 +1,4 @@
-"""Plots of laws, levels and paths.
+"""Plots of distributions, levels and paths.
 
 Every function draws on `ax`, or on a new figure if that is None, and returns the axes. None
 changes Matplotlib's settings: for the whole look of the project's figures, call
@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.distribution import Distribution, cdf_difference, steps
+from mlcdf.distance import cdf_difference, steps
+from mlcdf.distribution import Distribution
 from mlcdf.errors import unknown_name
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ STYLE: dict[str, Any] = {
     "lines.markersize": 5,
 }
 
-#: The mass at each end of a law that the x axis may leave out.
+#: The mass at each end of a distribution that the x axis may leave out.
 _TAIL = 1e-4
 
 #: The bins of a PMF in a stack, and its height over the distance to the next.
@@ -84,7 +85,7 @@ def cdf(
         style = {"drawstyle": "default"} | style
     banded = band and isinstance(law, Distribution) and law.error > 0
     colour = _line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
-    # The limits of the axes follow the bulk of the law, but the line goes on for a wider view.
+    # The limits of the axes follow the bulk of the mass, but the line goes on for a wider view.
     reach, censored = x[-1] - x[0], everywhere[-1] < 1 - 1e-9  # nothing is known of later times
     before = 0 if getattr(law, "continuous", False) else reach
     ax.lines[-1].set_data(
@@ -92,7 +93,7 @@ def cdf(
         np.r_[0, everywhere, everywhere[-1]],
     )
     if banded:
-        name = f"Band, ±{law.error:.2g}" if label is None else None
+        name = f"Error band, ±{law.error:.2g}" if label is None else None
         low, high = law.cdf_interval(x)
         ax.fill_between(x, low, high, step="post", color=colour, alpha=0.25, lw=0, label=name)
     return _legend(ax)
@@ -153,12 +154,12 @@ def compare(
     kind: str = "cdf",
     **options: Any,
 ) -> Axes:
-    """Draw several laws on one axis.
+    """Draw several distributions on one axis.
 
     Parameters
     ----------
     laws
-        A dict from labels to laws, or a list of laws.
+        A dict from labels to distributions, or a list of distributions.
     kind : {"cdf", "pmf"}
         The function that draws each, with `options`.
     """

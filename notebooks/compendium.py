@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mlcdf
-from mlcdf.distribution import software_versions
+from mlcdf.version import software_versions
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -41,7 +41,7 @@ class Run:
         plt.style.use(mlcdf.plots.STYLE)
         # The usual form of a warning would store this machine's paths in the notebook.
         warnings.formatwarning = lambda message, category, *_, **__: f"Warning: {message}\n"
-        print(f"The outputs below come from the {'quick' if quick else 'full'} settings.")
+        print(f"The outputs below were made with quick = {quick}.")
 
     def figure(self, figure: Figure, name: str) -> None:
         """Save a figure as PNG and PDF."""

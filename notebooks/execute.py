@@ -6,6 +6,7 @@ into SOURCE, whose own default stays ``quick = True``.
 
 import os
 import sys
+import time
 from pathlib import Path
 
 import nbformat
@@ -41,9 +42,17 @@ def execute(quick: bool, source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     target.unlink(missing_ok=True)
     before, draft = products(quick), target.with_suffix(".running.ipynb").resolve()
+    print(f"{source.stem:<24}", end="", flush=True)
+    began = time.perf_counter()
     notebook = papermill.execute_notebook(
-        source, draft, {"quick": quick}, cwd=source.parent, progress_bar={"desc": source.stem}
+        source,
+        draft,
+        {"quick": quick},
+        cwd=source.parent,
+        progress_bar=False,
+        extra_arguments=["--IPKernelApp.log_level=ERROR"],
     )
+    print(f"{time.perf_counter() - began:4.0f} s")
     tidy(notebook)
     written = " ".join(
         str(path) for path, changed in products(quick).items() if before.get(path) != changed

@@ -16,6 +16,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+#: Public model files that are no part of the project, and the tests that need each folder.
+OUTSIDE = {
+    "dsmts": "test_dsmts.py, on the Discrete Stochastic Models Test Suite",
+    "models": "test_published_models.py, on ten models from BioModels",
+}
+
+
+def pytest_terminal_summary(terminalreporter):
+    absent = [
+        name for name in OUTSIDE if not (Path(__file__).parents[2] / "shared" / name).is_dir()
+    ]
+    if absent:
+        terminalreporter.section("tests that were left out", yellow=True)
+        for name in absent:
+            terminalreporter.line(f"All of {OUTSIDE[name]}: ../shared/{name} is absent.")
+        terminalreporter.line('"Public test files" in docs/code.md says how to get them.')
+
+
 @pytest.fixture(params=["lanes", "graph"])
 def either_kernel(request, monkeypatch):
     if request.param == "graph":

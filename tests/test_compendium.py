@@ -16,7 +16,9 @@ import yaml
 import mlcdf
 
 ROOT = Path(__file__).parents[1]
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted(
+    path for path in ROOT.glob("notebooks/*.ipynb") if re.fullmatch(r"\d\d_[a-z_]+", path.stem)
+)
 
 
 def test_conda_and_pip_environments_agree():
@@ -25,7 +27,13 @@ def test_conda_and_pip_environments_agree():
     wanted = [f"python{project['requires-python']}", *project["dependencies"], *extras]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     found = [item.replace("python-build", "build") for item in conda + pip["pip"]]
-    assert set(found) == {*wanted, "pip", "-e ."}
+    assert sorted(found) == sorted([*wanted, "pip", "-e ."])
+
+
+def test_the_citation_file_names_the_paper_and_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == mlcdf.__version__ == mlcdf.maxent([1], 2).versions["mlcdf"]
+    assert citation["preferred-citation"]["title"] in (ROOT / "README.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
@@ -83,11 +91,15 @@ def test_make_figures_runs_what_is_missing_or_stale_and_no_more(tmp_path):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.ipynb"))
     write("00_good.ipynb", "open('../data/new.csv', 'w').close(); quick")
     write("01_bad.ipynb", "assert quick")
+    for name in ("Untitled.ipynb", "00_good-Copy1.ipynb", "00_good (1).ipynb", "mine.ipynb"):
+        write(name, "raise SystemExit")
 
     assert due() == ["00", "01"]
     assert "AssertionError" in make().stderr
     assert due() == ["01"]
     assert due("QUICK=1") == ["00", "01"]
+    checks = make("-n", "test").stdout
+    assert "01_bad.ipynb" in checks and not re.search(r"Untitled|Copy|\(1\)|mine", checks)
     stored = nbformat.read(tmp_path / "notebooks" / "00_good.ipynb", 4).cells
     assert (len(stored), stored[1].outputs[0].data["text/plain"]) == (2, "False")
     assert due("-W", "mlcdf/py.py") == ["00", "01"]

@@ -15,7 +15,6 @@ pytest.importorskip("antimony")
 pytestmark = pytest.mark.filterwarnings("error::mlcdf.MlcdfWarning")
 
 ROOT = Path(__file__).parents[1]
-INPUTS = ROOT.parent / "shared" / "inputs"
 
 
 def mathml(formula):
@@ -357,18 +356,18 @@ def test_a_bad_scale_is_refused(read, scale):
         read(sbml(), scale)
 
 
-@pytest.mark.skipif(not INPUTS.is_dir(), reason="../shared/inputs is absent")
 @pytest.mark.parametrize(
-    ("file", "species", "time", "trials", "chance"),
+    ("text", "time", "trials", "chance"),
     [
-        ("reversible.ant", "A", 10, 100, 0.5),
-        ("volume.ant", "X", 1, 50, 1 / math.e),
-        ("sparse_attributes.xml", "X", 1, 40, 1 / math.e),
+        ("X -> Y; on*X - off*Y; X = 80; Y = 0; on = 3; off = 1", 10, 80, 1 / 4),
+        ("compartment V = 3; species X in V = 20; X => ; V*k*X; k = 2", 0.5, 60, 1 / math.e),
+        (sbml(), 1, 40, math.exp(-3 / 2)),
     ],
+    ids=["a net rate", "a concentration", "omitted attributes"],
 )
-def test_small_inputs_have_their_binomial_laws(file, species, time, trials, chance):
-    model, paths = mlcdf.read_model(INPUTS / file), 4000
-    counts = mlcdf.simulate(model, times=[time], paths=paths, rng=1, workers=1)[species]
+def test_small_files_have_their_binomial_laws(read, text, time, trials, chance):
+    model, paths = read(text), 4000
+    counts = mlcdf.simulate(model, times=[time], paths=paths, rng=1, workers=1)["X"]
     variance = trials * chance * (1 - chance)
     # Four standard errors. These binomials have lighter tails than the normal law.
     assert abs(counts.mean() - trials * chance) < 4 * math.sqrt(variance / paths)

@@ -80,7 +80,9 @@ def test_jupyter_interrupts_a_cell_and_stores_no_bar():
     with run_kernel() as client:
         client.execute_interactive(setup, timeout=HANG, output_hook=lambda message: None)
         for watched in (True, False):
-            request = client.execute("mlcdf.simulate(m, [1e9])", allow_stdin=watched)
+            # By default a kernel drops a request that arrives just after an error.
+            options = {"allow_stdin": watched, "stop_on_error": False}
+            request = client.execute("mlcdf.simulate(m, [1e9])", **options)
             shown = []
             while (message := client.get_iopub_msg(timeout=HANG))["msg_type"] != "error":
                 kind, content = message["msg_type"], message["content"]

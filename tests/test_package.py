@@ -23,9 +23,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: A module imports from its own layer and those after it.
 LAYERS = ["__init__", "plots", "loading", "models", "paper", "routes", "multilevel", "sampling"]
-LAYERS += ["master", "simulators", "lanes", "network", "distributions", "interpolated"]
+LAYERS += ["master", "simulators", "lanes", "network", "distance", "distributions", "interpolated"]
 LAYERS += ["distribution", "goodness", "card", "archive", "machine", "work"]
-LAYERS += ["checks", "errors"]
+LAYERS += ["checks", "errors", "version"]
 
 #: Later layers of which a layer must know nothing all the same.
 STRANGERS = {"paper": {"routes"}, "routes": {"lanes"}, "lanes": set(LAYERS) - {"lanes"}}

@@ -144,7 +144,7 @@ def _doubt(root: Lanes, inverse_root: Lanes, w: Lanes) -> Lanes:
 
 @compiled
 def _careful_quantile(mean: float, u: float) -> float:
-    """Invert one Poisson law, where the quick way left a doubt."""
+    """Invert one Poisson distribution, where the quick way left a doubt."""
     root = sqrt(mean)
     if mean < _LARGE_MEAN:  # add up the terms, from where they start to count
         k = larger(floor(mean - 10.0 * root), 0.0)
@@ -167,7 +167,7 @@ def _careful_quantile(mean: float, u: float) -> float:
 
 @compiled
 def _summed_quantile(mean: Lanes, u: Lanes) -> Lanes:
-    """Invert Poisson laws whose means are small, by adding up the terms."""
+    """Invert Poisson distributions whose means are small, by adding up the terms."""
     k, term = spread(0.0), exp(-mean)
     left = u - term
     n = 0.0
@@ -183,7 +183,7 @@ def _summed_quantile(mean: Lanes, u: Lanes) -> Lanes:
 
 @inlined
 def near_poisson_quantile(mean: Lanes, u: Lanes) -> Lanes:
-    """Return `poisson_quantile` of a law that is within 0.0002 of the Poisson, at half the cost.
+    """Return `poisson_quantile` at half the cost, with an error in the CDF below 0.0002.
 
     Large means take Giles's expansion with one term more, and its doubts go unsettled.
     """

@@ -22,7 +22,7 @@ _NEAR = 0.75
 #: The shares of `tol` for the mass near the faces, and for rounding.
 _FACE_SHARE, _ROUNDING_SHARE = 0.25, 0.01
 
-#: A box goes on growing while it has fewer states than this, in case another well lies beyond.
+#: A box goes on growing while it has fewer states than this, in case another mode lies beyond.
 _GENEROUS = 8000
 
 #: A class's likeliest state is sought at this many times the mean wait in its fastest state.
@@ -46,8 +46,10 @@ class LongRun(Projection):
             within = error <= _FACE_SHARE * tol
             self.best = None
             if within:
-                laws = [law._replace(error=error, proved=False) for law in self._laws(p, 0.0)]
-                self.best = Solution(laws, len(p))
+                tables = [
+                    table._replace(error=error, proved=False) for table in self._tables(p, 0.0)
+                ]
+                self.best = Solution(tables, len(p))
                 if not leaking.any() or len(p) * 2.0 ** leaking.sum() > 2 * _GENEROUS:
                     return self.best
             growing = leaking if within else outside >= 0.1 * outside.max()

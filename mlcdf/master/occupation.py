@@ -46,7 +46,7 @@ def occupation(
 def _without_subtraction(
     rates: Any, exits: np.ndarray, entries: np.ndarray, spend: Callable[..., None]
 ) -> np.ndarray:
-    """Eliminate as Grassmann, Taksar and Heyman do, on a band. A deep well costs no accuracy."""
+    """Eliminate as Grassmann, Taksar and Heyman do, on a band. Rare exits cost no accuracy."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     order = reverse_cuthill_mckee((rates + rates.T).tocsr(), symmetric_mode=True)

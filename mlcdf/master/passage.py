@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlcdf.master import solvers
-from mlcdf.master.projection import Law, Projection
+from mlcdf.master.projection import Projection, Table
 
 #: The shares of `tol` for the table's straight lines, and for the spline that they follow.
 _LINES, _SPLINE = 0.3, 0.03
@@ -31,7 +31,7 @@ _MOST_HALVINGS = 50
 
 
 class Passage(Projection):
-    """Its one law is the CDF of that time, as a table to interpolate. What is left ends at inf."""
+    """It gives the CDF of that time, as a table to interpolate. What is left ends at inf."""
 
     def _plan(self, steps: int, rate: float) -> list[tuple[float, int]]:
         """Return steps that grow with time, since arrivals may come on any scale."""
@@ -41,23 +41,23 @@ class Passage(Projection):
 
     def _stepped(
         self, plan: list[tuple[float, int]], steps: Iterator[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[list[Law], np.ndarray]:
+    ) -> tuple[list[Table], np.ndarray]:
         arrived = self.lattice.stopped(self.states)
         times = np.r_[0, np.cumsum([h for h, count in plan for _ in range(count)])]
         times[-1], cdf = self.time, [float(arrived[0])]
         for p, lost in steps:
             cdf.append(p[arrived].sum())
             leaks = lost
-        return [self._table(times, np.array(cdf), leaks.sum())], leaks
+        return [self._tabulated(times, np.array(cdf), leaks.sum())], leaks
 
-    def _doubt(self, laws: list[Law], before: list[Law]) -> float:
-        (new,), (old,) = laws, before
+    def _doubt(self, tables: list[Table], before: list[Table]) -> float:
+        (new,), (old,) = tables, before
         gap = np.abs(np.interp(new.support, old.support, old.cdf) - new.cdf).max()
         return float(gap) * _CONVERGENCE
 
     def _uniformised(
         self, chain: Any, rate: float, tick: Callable[[int], None]
-    ) -> tuple[list[Law] | None, np.ndarray, float]:
+    ) -> tuple[list[Table] | None, np.ndarray, float]:
         n, arrived = len(self.states), np.flatnonzero(self.lattice.stopped(self.states))
         first, weights = solvers.poisson_weights(rate * self.time)
         series, leaks = np.zeros(first + len(weights)), np.zeros(chain.shape[0] - n)
@@ -79,10 +79,12 @@ class Passage(Projection):
         times, values = _refined(cdf, self.time, rate, self.tol, proved)
         # No term is negative, so rounding is in proportion to the mass that has arrived.
         rounding = solvers.ROUNDING * (10 + rate * self.time * values[-1])
-        return [self._table(times, values, leaks.sum(), proved)], leaks, rounding
+        return [self._tabulated(times, values, leaks.sum(), proved)], leaks, rounding
 
-    def _table(self, times: np.ndarray, cdf: np.ndarray, lost: float, proved: bool = False) -> Law:
-        """Return a law with points enough for straight lines. Unless proved, a spline adds some."""
+    def _tabulated(
+        self, times: np.ndarray, cdf: np.ndarray, lost: float, proved: bool = False
+    ) -> Table:
+        """Return enough points for straight lines. Unless proved, a spline adds some."""
         from scipy.interpolate import CubicSpline
 
         error = float(np.diff(cdf).max())
@@ -97,8 +99,8 @@ class Passage(Projection):
             cdf = spline(times)
         cdf = np.maximum.accumulate(cdf.clip(0, 1))
         if 1 - cdf[-1] - lost < _ALL and 1 - cdf[-1] + error <= self.tol:
-            return Law(times, cdf / cdf[-1], error + max(1 - cdf[-1], lost), proved)
-        return Law(np.r_[times, math.inf], np.r_[cdf, 1], error + lost, proved)
+            return Table(times, cdf / cdf[-1], error + max(1 - cdf[-1], lost), proved)
+        return Table(np.r_[times, math.inf], np.r_[cdf, 1], error + lost, proved)
 
 
 def _refined(

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlcdf import work
-from mlcdf.distribution import ks_distance
+from mlcdf.distance import ks_distance
 from mlcdf.errors import SimulationError
 from mlcdf.master import solvers
 from mlcdf.master.states import Lattice
@@ -65,7 +65,7 @@ class TooLargeError(SimulationError):
     """The projection needs more states or more work than it may have."""
 
 
-class Law(NamedTuple):
+class Table(NamedTuple):
     """The CDF of one output at one time, its error, and whether that is proved."""
 
     support: np.ndarray
@@ -76,9 +76,9 @@ class Law(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """A law for each time and, within that, for each output."""
+    """A table for each time and, within that, for each output."""
 
-    laws: list[Law]
+    tables: list[Table]
     states: int
 
 
@@ -122,7 +122,7 @@ class Projection:
 
     def solved(self, tol: float) -> bool:
         """Say whether the last solution is within `tol`."""
-        return self.best is not None and all(law.error <= tol for law in self.best.laws)
+        return self.best is not None and all(table.error <= tol for table in self.best.tables)
 
     def solve(self, tol: float, budget: float = MAX_WORK) -> Solution:
         """Grow the box until the error is within `tol`.
@@ -132,9 +132,9 @@ class Projection:
         """
         self._begin(tol, budget)
         while True:
-            laws, leaks = self._evolve()
-            if laws is not None:
-                self.best = Solution(laws, len(self.states))
+            tables, leaks = self._evolve()
+            if tables is not None:
+                self.best = Solution(tables, len(self.states))
                 if self.solved(tol):
                     return self.best
             if leaks.sum() < _SOLVER_SHARE * tol:
@@ -213,8 +213,8 @@ class Projection:
         self._spend(work.GENERATOR_ENTRY * matrix.nnz + work.GENERATOR)
         return matrix, faces
 
-    def _evolve(self) -> tuple[list[Law] | None, np.ndarray]:
-        """Return the laws (None if too much is lost), and the mass lost through each face."""
+    def _evolve(self) -> tuple[list[Table] | None, np.ndarray]:
+        """Return the tables (None if too much is lost), and the mass lost through each face."""
         matrix, faces = self._generator()
         rate = max(-matrix.diagonal().min(), 1 / (self.time or 1))
         product, spans = solvers.product_work(matrix), np.diff(self.times, prepend=0)
@@ -230,12 +230,12 @@ class Projection:
                 break
             self._spend(0, ahead)
             tick = partial(self._spend, 2 * solving)  # for two poles
-            laws, leaks = self._stepped(plan, solvers.rational(matrix, faces, plan, tick))
+            tables, leaks = self._stepped(plan, solvers.rational(matrix, faces, plan, tick))
             self._spend(2 * lengths * factoring)
-            doubt = self._doubt(laws, before) if before else math.inf
+            doubt = self._doubt(tables, before) if before else math.inf
             if doubt < _SOLVER_SHARE * max(self.tol, leaks.sum()):
-                return _with_error(laws, doubt, proved=False), leaks
-            steps, before, spent = 2 * steps, laws, spent + attempt
+                return _with_error(tables, doubt, proved=False), leaks
+            steps, before, spent = 2 * steps, tables, spent + attempt
         self._spend(0, explicit)
         chain = solvers.jump_chain(matrix, faces, rate)
         found, leaks, rounding = self._uniformised(chain, rate, lambda k: self._spend(k * product))
@@ -252,37 +252,37 @@ class Projection:
 
     def _stepped(
         self, plan: list[tuple[float, int]], steps: Iterator[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[list[Law], np.ndarray]:
-        """Return the laws and the leaks that some implicit steps lead to."""
-        laws: list[Law] = []
+    ) -> tuple[list[Table], np.ndarray]:
+        """Return the tables and the leaks that some implicit steps lead to."""
+        tables: list[Table] = []
         p, leaks = np.r_[1.0, np.zeros(len(self.states) - 1)], np.zeros(2 * len(self.low))
         for (_, count), time in zip(plan, self.times, strict=True):
             for _ in range(count):
                 p, leaks = next(steps)
-            laws += self._laws(np.maximum(p, 0), time)
-        return laws, leaks
+            tables += self._tables(np.maximum(p, 0), time)
+        return tables, leaks
 
-    def _doubt(self, laws: list[Law], before: list[Law]) -> float:
-        """Return the error of some laws, given those from steps twice as long."""
-        tables = ([{"x": law.support, "cdf": law.cdf} for law in each] for each in (laws, before))
-        return 2 * max(map(ks_distance, *tables))
+    def _doubt(self, tables: list[Table], before: list[Table]) -> float:
+        """Return the error of some tables, given those from steps twice as long."""
+        both = ([{"x": t.support, "cdf": t.cdf} for t in each] for each in (tables, before))
+        return 2 * max(map(ks_distance, *both))
 
     def _uniformised(
         self, chain: Any, rate: float, tick: Callable[[int], None]
-    ) -> tuple[list[Law] | None, np.ndarray, float]:
-        """Return the laws and the leaks by uniformisation, and the error from rounding."""
+    ) -> tuple[list[Table] | None, np.ndarray, float]:
+        """Return the tables and the leaks by uniformisation, and the error from rounding."""
         n, p = len(self.states), np.r_[1.0, np.zeros(chain.shape[0] - 1)]
-        laws: list[Law] = []
+        tables: list[Table] = []
         for span, time in zip(np.diff(self.times, prepend=0), self.times, strict=True):
             p, reached = solvers.uniformised(chain, p, rate * span, n, self.tol, tick)
             if not reached or not p[:n].any():
                 return None, p[n:], 0.0
-            laws += self._laws(p[:n], time)
-        return laws, p[n:], solvers.ROUNDING * (rate * self.time + 10 * len(self.times))
+            tables += self._tables(p[:n], time)
+        return tables, p[n:], solvers.ROUNDING * (rate * self.time + 10 * len(self.times))
 
-    def _laws(self, p: np.ndarray, time: float) -> list[Law]:
-        """Return each output's law, whose error is the mass that is missing."""
-        laws = []
+    def _tables(self, p: np.ndarray, time: float) -> list[Table]:
+        """Return each output's CDF, whose error is the mass that is missing."""
+        tables = []
         for name, tree in self.lattice.program.outputs.items():
             if tree.timed or tree not in self._places:
                 values = tree.evaluate(self.lattice.values(self.states), time)
@@ -291,16 +291,19 @@ class Projection:
             support, places = self._places[tree]
             mass = np.bincount(places, p, len(support))
             if not np.isfinite(support[mass > 0]).all():
-                raise SimulationError(f"The output {name!r} can be NaN or infinite: it has no law.")
+                raise SimulationError(
+                    f"The output {name!r} can be NaN or infinite: it has no distribution."
+                )
             cdf, lost = mass[mass > 0].cumsum(), min(abs(1 - p.sum()), 1.0)
-            laws.append(Law(support[mass > 0], cdf / cdf[-1], lost) if cdf.size else _UNKNOWN)
-        return laws
+            tables.append(Table(support[mass > 0], cdf / cdf[-1], lost) if cdf.size else _UNKNOWN)
+        return tables
 
 
-_UNKNOWN = Law(np.zeros(1), np.ones(1), 1.0)
+_UNKNOWN = Table(np.zeros(1), np.ones(1), 1.0)
 
 
-def _with_error(laws: list[Law], more: float, proved: bool) -> list[Law]:
+def _with_error(tables: list[Table], more: float, proved: bool) -> list[Table]:
     return [
-        law._replace(error=min(law.error + more, 1), proved=proved and law.proved) for law in laws
+        table._replace(error=min(table.error + more, 1), proved=proved and table.proved)
+        for table in tables
     ]

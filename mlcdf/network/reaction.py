@@ -125,7 +125,7 @@ class Reaction:
         """Return the propensity of a one-way reaction, with mass action written out."""
         given = self.propensity if self.rate is None else self.rate
         if given is None or isinstance(given, tuple):
-            raise ModelError(f"The reversible {self.label} has two laws: see one_way().")
+            raise ModelError(f"The reversible {self.label} has two propensities: see one_way().")
         terms = [parse(given)]
         if self.rate is not None:
             if sum(self.reactants.values()) > _MAX_ORDER:

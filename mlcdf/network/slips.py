@@ -93,8 +93,9 @@ def _starved(model: Model, stated: Collection[str]) -> Iterator[str]:
                 yield f"{never} For a source or a sink, leave that side empty, as in '-> X'."
             elif name not in law.names() and law.evaluate(start) > 0:
                 yield (
-                    f"{never} Its law does not read {name}. If that is only a source, list it in "
-                    f"boundary= (in Antimony, write ${name}; in SBML, set boundaryCondition)."
+                    f"{never} Its propensity does not depend on {name}. If that is only a source, "
+                    f"list it in boundary= (in Antimony, write ${name}; in SBML, set "
+                    "boundaryCondition)."
                 )
             elif name not in stated and (name not in made or not present):
                 yield f"{never} Give it a count in initial=, or state there that it is 0."

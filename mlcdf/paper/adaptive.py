@@ -97,9 +97,9 @@ def conclude(
 ) -> Distribution:
     """Return the result for a CDF on 0..max_count, with its error, and warn of any shortfall.
 
-    The raw indicator estimates are unbiased for the finest level's law. With Bonferroni's
-    correction their intervals hold at all x at once, so `cdf` is no further from that law than
-    from the far side of an interval.
+    The raw indicator estimates are unbiased for the finest level's distribution. With Bonferroni's
+    correction their intervals hold at all x at once, so `cdf` is no further from that
+    distribution than from the far side of an interval.
     """
     import pandas as pd
 

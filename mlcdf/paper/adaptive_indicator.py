@@ -22,7 +22,7 @@ from mlcdf.sampling.streams import Rng
 #: The interpolation divides both axes of the CDF into this many parts.
 _KNOTS = 40
 
-#: An interval this many times wider than eps shows that the points miss where the law varies.
+#: An interval this many times wider than eps shows that the points miss where the CDF rises.
 _MISSED = 1.5
 
 
@@ -51,7 +51,7 @@ def adaptive_indicator(
     Parameters
     ----------
     model, species, time
-        Which law to find.
+        Which distribution to find.
     eps
         The half-width of the 95% interval for P(X <= x), at each x among the points.
     delta
@@ -128,7 +128,7 @@ def adaptive_indicator(
                 break
             subset = refined
 
-        law = adaptive.conclude(
+        result = adaptive.conclude(
             hierarchy,
             REMEDIES[monotone](np.r_[raw[:-1], 1]),
             method="adaptive_indicator",
@@ -137,8 +137,8 @@ def adaptive_indicator(
             settings=settings,
             details={"points": subset, "history": pd.DataFrame(history)},
         )
-    if law.converged:
-        widths = law.details["raw"]["upper"] - law.details["raw"]["cdf"]
+    if result.converged:
+        widths = result.details["raw"]["upper"] - result.details["raw"]["cdf"]
         if widths.max() > _MISSED * eps:
             warnings.warn(
                 f"The points miss the count {widths.idxmax()}, where the half-width is "
@@ -146,7 +146,7 @@ def adaptive_indicator(
                 MlcdfWarning,
                 stacklevel=2,
             )
-    return law
+    return result
 
 
 def isotonic(raw: np.ndarray) -> np.ndarray:
@@ -160,7 +160,7 @@ def interpolation(raw: np.ndarray) -> np.ndarray:
     """Return a rising cubic through a coarse subset of estimates on 0..N, the last of which is 1.
 
     The knots are evenly spaced in probability, and also in x, which follows tails and gaps. A
-    knot just before each atom keeps it sharp.
+    knot just before each point mass keeps it sharp.
     """
     from scipy.interpolate import PchipInterpolator
 

@@ -17,7 +17,7 @@ from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.sampling.streams import Rng
 
-#: How often a run may double its samples because their moments belong to no law.
+#: How often a run may double its samples because their moments belong to no distribution.
 _DOUBLINGS = 3
 
 
@@ -38,14 +38,14 @@ def adaptive_maxent(
     timeout: float | None = None,
     checkpoint: FilePath | None = None,
 ) -> Distribution:
-    """Fit a maximum-entropy law to multi-level moments, adding moments until the fit settles.
+    """Fit multi-level moments by maximum entropy, adding moments until the fit settles.
 
     Neither tolerance bounds the error of the CDF. For that, use `mlcdf.estimate`.
 
     Parameters
     ----------
     model, species, time
-        Which law to find.
+        Which distribution to find.
     eps
         The half-width of each moment's 95% interval, as a share of that moment (or of 1, if the
         moment is smaller).
@@ -115,8 +115,9 @@ def adaptive_maxent(
                 hierarchy.extend(2 * hierarchy.sizes)
             else:
                 reason = (
-                    f"The first {len(used) + 1} estimated moments fit no law on 0..{max_count}, so "
-                    f"the result uses {len(used)}. Lower eps, or use adaptive_indicator."
+                    f"The first {len(used) + 1} estimated moments fit no distribution on "
+                    f"0..{max_count}, so the result uses {len(used)}. Lower eps, or use "
+                    "adaptive_indicator."
                 )
                 break
 
@@ -144,9 +145,10 @@ def _moments(hierarchy: Hierarchy, m: int, max_count: int) -> tuple[np.ndarray, 
 
 
 def _fit(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the most leading moments that some law has, with the CDF and multipliers of the fit.
+    """Return as many leading moments as can be fitted, with the CDF and multipliers of the fit.
 
-    A sum over levels is an average under a signed measure, so its moments may belong to no law.
+    A sum over levels is an average under a signed measure, so its moments may belong to no
+    distribution.
     """
     try:
         pmf, multipliers = solve(moments, max_count)

@@ -1,6 +1,6 @@
-"""The law of greatest entropy with given moments.
+"""The distribution of greatest entropy with given moments.
 
-Among the laws on 0..N with raw moments mu_1..mu_M, entropy is greatest at
+Among the distributions on 0..N with raw moments mu_1..mu_M, entropy is greatest at
 
     p(x) = exp(-lambda_0 - lambda_1 x - ... - lambda_M x**M).
 
@@ -9,8 +9,9 @@ Hessian is their covariance under p. In powers of x that Hessian is too ill-cond
 So each Newton step works in the polynomials that are orthonormal under the current p, where the
 Hessian is the identity.
 
-At any multipliers the dual is at least the entropy of every law with these moments, and a
-discrete law's entropy is never negative. A dual below 0 thus proves that there is no such law.
+At any multipliers the dual is at least the entropy of every distribution with these moments, and a
+discrete distribution's entropy is never negative. A dual below 0 thus proves that there is no
+such distribution.
 """
 
 import time
@@ -32,11 +33,11 @@ _ROUNDING = 2e-15
 
 
 class MomentError(ValueError):
-    """No law with the given moments was found."""
+    """No distribution with the given moments was found."""
 
 
 def maxent(moments: Sequence[float] | np.ndarray, max_count: int) -> Distribution:
-    """Return the law on 0..max_count of greatest entropy among those with the given moments.
+    """Return the distribution on 0..max_count that has the given moments and the most entropy.
 
     Parameters
     ----------
@@ -50,12 +51,12 @@ def maxent(moments: Sequence[float] | np.ndarray, max_count: int) -> Distributio
     Distribution
         ``details["multipliers"]`` holds lambda_0..lambda_M, so that
         ``pmf(x) = exp(-sum(lambda_k * x**k))``. Moments do not say how far the fit is from the
-        law that they came from, so `error` is NaN.
+        distribution that they came from, so `error` is NaN.
 
     Raises
     ------
     ValueError
-        If no law on this support has these moments.
+        If no distribution on this support has these moments.
     """
     began = time.process_time()
     max_count = check_max_count(max_count)
@@ -104,7 +105,7 @@ def solve(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
             basis, powers = _orthonormal(u, np.exp(log_p), order)
             mismatch = powers @ wanted
             # What the rounding of the moments could explain is no mismatch. This also ends the
-            # search for a law with so few atoms that its multipliers are infinite.
+            # search for a distribution with so few point masses that its multipliers are infinite.
             mismatch[np.abs(mismatch) < _ROUNDING * np.abs(powers) @ np.abs(wanted)] = 0
             if np.abs(mismatch).max(initial=0) < _TOLERANCE:
                 break
@@ -118,7 +119,7 @@ def solve(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
                 raise MomentError(
                     f"No distribution on 0..{max_count} has the moments {moments[:order].tolist()}"
                     ". Give raw moments E[X], E[X**2], ... with all their digits and without the "
-                    "leading 1, and a max_count that holds the whole law."
+                    "leading 1, and a max_count that holds the whole distribution."
                 )
         else:
             raise MomentError(
@@ -129,10 +130,11 @@ def solve(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _start(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the multipliers and the log PMF of a law from which to start.
+    """Return the multipliers and the log PMF of a distribution from which to start.
 
-    Newton's steps are short where the support is far wider than the law. The fit on a narrow
-    support is then the start, if it goes on falling beyond that. Otherwise it is the uniform law.
+    Newton's steps are short where the support is far wider than the distribution. The fit on a
+    narrow support is then the start, if it goes on falling beyond that. Otherwise the start is
+    uniform.
     """
     even = moments[: len(moments) // 2 * 2]
     if len(even) >= 4 and 0 < even[0] < max_count:

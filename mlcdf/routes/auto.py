@@ -47,7 +47,7 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
             rival = Rival(least, f"sampling would take {in_seconds(least)}")
             if least == 0:
                 break
-    # A route that proves dearer than the next gives way to it. Exact paths never do, and
+    # A route that proves to cost more than the next gives way to it. Exact paths never do, and
     # they decline only a question about infinite time.
     while costs:
         route = min(costs, key=costs.__getitem__)

@@ -86,8 +86,8 @@ def estimate(
     Examples
     --------
     >>> import mlcdf
-    >>> law = mlcdf.estimate(mlcdf.models.schlogl(), "A", time=20, tol=0.002)
-    >>> law.method, round(law.mean())
+    >>> result = mlcdf.estimate(mlcdf.models.schlogl(), "A", time=20, tol=0.002)
+    >>> result.method, round(result.mean())
     ('fsp', 167)
     """
     many_outputs, many_times = (_is_list(argument) for argument in (species, time))
@@ -96,8 +96,8 @@ def estimate(
     if not (outputs and times):
         raise ValueError("species and time must each have at least one item.")
     options = Options(rng, workers, progress, timeout, checkpoint)
-    laws = _answer(Question(model, outputs, times), options, tol, confidence, method)
-    return Distributions(laws) if many_outputs or many_times else laws[0]
+    results = _answer(Question(model, outputs, times), options, tol, confidence, method)
+    return Distributions(results) if many_outputs or many_times else results[0]
 
 
 def first_passage(
@@ -151,7 +151,7 @@ def _checked_time(time: object) -> float:
 def _answer(
     question: Question, options: Options, tol: float, confidence: float, method: str
 ) -> list[Distribution]:
-    """Return a distribution for each of a question's laws."""
+    """Return a distribution for each of a question's targets."""
     tol, confidence = checks.fraction("tol", tol), checks.fraction("confidence", confidence)
     if tol < 1e-12:
         raise ValueError(f"tol is {tol!r}, which rounding cannot meet. Give 1e-12 or more.")
@@ -160,15 +160,15 @@ def _answer(
     advice = "method='auto' may be far quicker. " if method in ("ssa", "multilevel") else ""
     with Sampler(question, options) as sampler:
         request, step = Request(sampler, tol, 1 - confidence, advice), 0.0
-        if len(question.laws) > 1 and len(question.laws) * request.paths > _MOST_VALUES:
+        if len(question.targets) > 1 and len(question.targets) * request.paths > _MOST_VALUES:
             request, step = replace(request, tol=(1 - _THINNING) * tol), 0.999 * _THINNING * tol
         if method == "auto":
             used, answers = auto.choose(request)
         else:
             used, answers = method, _BY_NAME[method](request).answer(None)
         settings = {"tol": tol, "confidence": confidence, "method": method}
-        laws = []
-        for (output, time), answer in zip(question.laws, answers, strict=True):
+        results = []
+        for (output, time), answer in zip(question.targets, answers, strict=True):
             fields: dict[str, Any] = vars(_thinned(answer, step)) | {
                 "species": output,
                 "time": time,
@@ -177,13 +177,13 @@ def _answer(
             fields |= {"confidence": confidence, "converged": fields["error"] <= tol}
             kind = Interpolated if fields.pop("continuous") else Distribution
             passage = {"first_passage": True} if question.program.goal else {}
-            laws.append(kind(**fields, settings=settings | passage))
-        for law in laws:
-            law.cpu_seconds = sampler.cpu_seconds
-    if (error := max(law.error for law in laws)) > tol:
+            results.append(kind(**fields, settings=settings | passage))
+        for result in results:
+            result.cpu_seconds = sampler.cpu_seconds
+    if (error := max(result.error for result in results)) > tol:
         known = f"at an error of {error:.3g}" if error < 1 else "with nothing known"
         warn(f"Time ran out {known}, short of tol = {tol:g}.")
-    return laws
+    return results
 
 
 def _thinned(answer: Answer, step: float) -> Answer:

@@ -28,7 +28,7 @@ class ExactPaths(Route):
             if not sampler.timed_out:
                 raise request.no_long_run(str(cause)) from None
         (samples,) = sampler.draw({Stream(EXACT): min(request.paths, 2**62)})
-        for i in range(len(sampler.question.laws)):
+        for i in range(len(sampler.question.targets)):
             counts = samples.marginal(i)
             table = sampler.table([EXACT], [counts])
             if not counts.n:

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlcdf.distribution import ks_distance
 from mlcdf.errors import SimulationError
 from mlcdf.routes import dkw
 from mlcdf.routes.route import RESTLESS, TRIFLE, Answer, Declined, Request, Rival, Route
@@ -28,8 +27,8 @@ from mlcdf.simulators.faults import LeapError, TooManyError
 #: the two seldom peak at one place, which leaves room for a bias that is twice as large.
 _SHARE = 1 / (COARSENING**2 - 1)
 
-#: The mean gap between samples of one law, of sizes n and m, is this times √(1/n + 1/m). Half of
-#: that is taken off the gap, and half is the least gap that is believed.
+#: The mean gap between samples of one distribution, of sizes n and m, is this times √(1/n + 1/m).
+#: Half of that is taken off the gap, and half is the least gap that is believed.
 _NOISE, _EXCUSED = 0.87, 0.5
 
 #: Chance hardly ever makes a gap of so many times that mean.
@@ -75,7 +74,7 @@ class _Round:
     tuning: Tuning
     coarse: Samples
     fine: Samples
-    gaps: list[float]  # for each of the question's laws
+    gaps: list[float]  # for each of the question's targets
 
     @property
     def gap(self) -> float:
@@ -84,7 +83,7 @@ class _Round:
 
     @property
     def noise(self) -> float:
-        """The gap that chance alone would make in one law."""
+        """The gap that chance alone would make in one distribution."""
         return _NOISE * math.sqrt(1 / self.coarse.n + 1 / self.fine.n)
 
     def beyond_chance(self, margin: float) -> float:
@@ -93,7 +92,7 @@ class _Round:
         return max(self.gap - largest, 0)
 
     def bias_of(self, gap: float) -> float:
-        """Return the bias that is charged to a law."""
+        """Return the bias that is charged to a distribution."""
         return self._charge(gap, max(gap - _EXCUSED * self.noise, _EXCUSED * self.noise))
 
     @property
@@ -220,8 +219,8 @@ class AdaptiveLeaps(Route):
                     f"{fine.lost} of {fine.n:,} paths grow past 2**53 molecules. Check the "
                     "reactions that feed themselves, or ask for an earlier time."
                 )
-            laws = range(len(sampler.question.laws))
-            gaps = [_gap(coarse.marginal(i), fine.marginal(i)) for i in laws]
+            targets = range(len(sampler.question.targets))
+            gaps = [_gap(coarse.marginal(i), fine.marginal(i)) for i in targets]
             found = _Round(tuning, coarse, fine, gaps)
             if sampler.timed_out or self._error(found) <= request.tol:
                 return found, None
@@ -270,4 +269,9 @@ class AdaptiveLeaps(Route):
 
 
 def _gap(one: Counts, other: Counts) -> float:
-    return ks_distance(*({"x": counts.fine, "cdf": counts.cdf} for counts in (one, other)))
+    """Return the largest gap between two empirical CDFs. The sort merges two sorted runs."""
+    x = np.concatenate([one.fine, other.fine])
+    order = np.argsort(x, kind="stable")
+    x, jumps = x[order], np.concatenate([one.weights / one.n, other.weights / -other.n])[order]
+    gaps = np.abs(jumps.cumsum()[:-1])
+    return float((gaps * (x[1:] != x[:-1])).max(initial=0))

@@ -66,20 +66,22 @@ class MasterEquation(Route):
         if len(solutions) < len(self._problems):
             return self.nothing()
         outputs = range(len(question.outputs))
-        laws = [(s, law) for i in outputs for s in solutions for law in s.laws[i :: len(outputs)]]
-        if min(law.error for _, law in laws) > max(_USELESS, self.request.tol):
+        tables = [
+            (s, table) for i in outputs for s in solutions for table in s.tables[i :: len(outputs)]
+        ]
+        if min(table.error for _, table in tables) > max(_USELESS, self.request.tol):
             return self.nothing()
         return [
             Answer(
-                law.support,
-                law.cdf,
-                law.error,
-                "bound" if law.proved else "estimate",
+                table.support,
+                table.cdf,
+                table.error,
+                "bound" if table.proved else "estimate",
                 self._reason,
                 details={"states": solution.states},
                 continuous=bool(question.program.goal),
             )
-            for solution, law in laws
+            for solution, table in tables
         ]
 
     def _solutions(self) -> list[Solution]:

@@ -101,7 +101,7 @@ class Route(ABC):
 
     @abstractmethod
     def answer(self, rival: Rival | None) -> Iterable[Answer]:
-        """Return an answer for each of the question's `laws`.
+        """Return an answer for each of the question's `targets`.
 
         With no `rival`, this route was asked for by name. With one, raise `Declined` as soon as
         the work that is left looks greater than the rival's.
@@ -120,9 +120,9 @@ class Route(ABC):
         )
 
     def nothing(self) -> list[Answer]:
-        """Return all that is known before any path ends: laws whose error may be 1."""
+        """Return all that is known before any path ends: answers whose error may be 1."""
         program, answers = self.sampler.program, []
-        for output, _ in self.sampler.question.laws:
+        for output, _ in self.sampler.question.targets:
             start = program.observe(output, program.initial[program.recorded], 0.0)
             reason = "Time ran out before any path ended, so nothing is known."
             answers.append(Answer([np.nan_to_num(start, posinf=0)], [1], 1.0, "bound", reason))

@@ -146,7 +146,7 @@ def _scheme_of(part: dict[str, Any]) -> Scheme:
 
 
 def _packed(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """Return two arrays. For several laws they are bytes, and each piece's type and length."""
+    """Return two arrays. For several targets they are bytes, and each piece's type and length."""
     if isinstance(samples, Counts):
         return samples.values, samples.weights
     index = np.array(

@@ -92,7 +92,7 @@ class Counts:
         return mean, self.weights @ (change - mean) ** 2 / max(self.n - 1, 1)
 
     def kurtosis(self) -> float:
-        """Return the kurtosis of fine - coarse, which is 3 for a normal law."""
+        """Return the kurtosis of fine - coarse, which is 3 for a normal distribution."""
         change = self.fine if self.coarse is None else self.fine - self.coarse
         square = (change - self.weights @ change / max(self.n, 1)) ** 2
         spread = self.weights @ square
@@ -116,6 +116,9 @@ class Counts:
 def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct columns of `values` in sorted order, and the total weight of each."""
     size = values.shape[1]
+    if len(values) == 1 and size and values.max() >= values.min() + size:  # too spread out for a table
+        row, totals = _runs(values[0], weights)
+        return row[None], totals
     axes, keys = [], np.zeros(size, dtype=np.int64)
     for row in values:
         low, high = (row.min(), row.max()) if size else (0, 0)
@@ -132,13 +135,19 @@ def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarra
         totals = np.bincount(keys, weights)
         keys = np.flatnonzero(totals)
         totals = totals[keys]
-    elif weights is None:
-        keys, totals = np.unique(keys, return_counts=True)
+    else:
+        keys, totals = _runs(keys, weights)
+    columns = [axis[at] for axis, at in zip(axes, np.unravel_index(keys, shape), strict=True)]
+    return np.array(columns), totals.astype(np.int64, copy=False)
+
+
+def _runs(keys: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct keys in sorted order, and the total weight of each, by sorting."""
+    if weights is None:
+        keys = np.sort(keys)
     else:
         order = np.argsort(keys, kind="stable")  # quick on runs that are already sorted
         keys, weights = keys[order], weights[order]
         del order
-        starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-        keys, totals = keys[starts], np.add.reduceat(weights, starts)
-    columns = [axis[at] for axis, at in zip(axes, np.unravel_index(keys, shape), strict=True)]
-    return np.array(columns), totals.astype(np.int64, copy=False)
+    ends = np.flatnonzero(np.append(keys[1:] != keys[:-1], True))
+    return keys[ends], np.diff(ends + 1 if weights is None else weights.cumsum()[ends], prepend=0)

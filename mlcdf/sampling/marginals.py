@@ -37,8 +37,8 @@ class Marginals:
         parts = [part for part in parts if part.n] or parts[:1]
         if len(parts) == 1:
             return parts[0]
-        laws = range(len(parts[0].arrays) // 3)
-        merged = (Counts.merge([part.marginal(i) for part in parts]) for i in laws)
+        targets = range(len(parts[0].arrays) // 3)
+        merged = (Counts.merge([part.marginal(i) for part in parts]) for i in targets)
         return cls.of(merged, *(sum(getattr(part, name) for part in parts) for name in TALLIES))
 
     @property

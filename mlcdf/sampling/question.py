@@ -49,8 +49,8 @@ class Question:
             raise ValueError(f"The output {timed[0]!r} depends on time, so time must be finite.")
 
     @property
-    def laws(self) -> list[tuple[str, float]]:
-        """Each output at each time, as they were asked."""
+    def targets(self) -> list[tuple[str, float]]:
+        """The distributions that are wanted: each output at each time, as they were asked."""
         return [(output, time) for output in self.outputs for time in self._asked]
 
     def identity(self) -> dict[str, Any]:

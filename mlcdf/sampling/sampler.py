@@ -1,4 +1,4 @@
-"""Samples of one output at one time, for an estimator: with a deadline and a checkpoint."""
+"""The samples of a question, for an estimator: with a deadline and a checkpoint."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _BATCH_NUMBERS = 2**23
 
 #: Each output at each time adds a fixed cost to a batch, which so many more paths spread.
-_PATHS_PER_LAW = 10
+_PATHS_PER_TARGET = 10
 
 #: Counts take up to so many times their size while they are merged. So many bytes are always safe.
 _MERGING, _LITTLE = 6, 5e7
@@ -125,7 +125,7 @@ class Sampler:
             pace = self.forecast.pace(stream.scheme) if self.question.endless else 0.0
             task = partial(count, self.question, stream.scheme, stream.key(self.seed), pace)
             numbers = len(self.question.times) * max(len(self.program.recorded), 1)
-            least = _PATHS_PER_LAW * len(self.question.outputs) * len(self.question.times)
+            least = _PATHS_PER_TARGET * len(self.question.targets)
             most = int(np.clip(_BATCH_NUMBERS // numbers, LANES, Feed.most))
             self._feeds[stream] = Feed(task, partial(self._accept, stream), least=least, most=most)
         feed = self._feeds[stream]

@@ -40,15 +40,15 @@ def count(
         if halt[0]:
             return None
         raise SimulationError(f"Most paths come to rest, but some go on and on. {FINITE_TIMES}")
-    laws = (
+    each_target = (
         Counts.of(_observed(question, scheme, name, result.states[:, k], time))
         for name in question.outputs
         for k, time in enumerate(question.times)
     )
     tallies = result.events, result.negative, result.lost
     if len(question.outputs) * len(question.times) > 1:
-        return Marginals.of(laws, *tallies)
-    (counts,) = laws
+        return Marginals.of(each_target, *tallies)
+    (counts,) = each_target
     return Counts(counts.values, counts.weights, *tallies)
 
 
@@ -61,7 +61,7 @@ def _observed(
         return samples
     if (scheme.exact or not scheme.step > 0) and not np.isfinite(samples[0]).all():
         raise SimulationError(
-            f"The output {name!r} is NaN or infinite on some paths: it has no law."
+            f"The output {name!r} is NaN or infinite on some paths: it has no distribution."
         )
     if not np.isfinite(samples).all():
         raise LeapError(

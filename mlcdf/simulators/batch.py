@@ -46,9 +46,9 @@ def prepare(program: Program, scheme: Scheme) -> cache.Kernel:
     structure = simulator.structure(program)
     if structure.compile_work > MOST_COMPILING:
         raise SimulationError(
-            f"This model's laws and events would take {in_words(structure.compile_work)} to "
-            "compile. Laws that differ only in their parameters and species are compiled once, and "
-            "one event with mod(time, period) can stand for many."
+            f"This model's propensities and events would take {in_words(structure.compile_work)} "
+            "to compile. Propensities that differ only in their parameters and species are "
+            "compiled once, and one event with mod(time, period) can stand for many."
         )
     return cache.get(simulator.kernel, simulator.job, structure, _SOURCES)
 

@@ -2,7 +2,7 @@
 
 A leap may overshoot below zero. The count then stays there, so that conserved totals hold, and
 propensities read it as zero. The rule looks at a path alone, and only at its own grid times, so
-a level has the same law in each of its pairs.
+a level has the same distribution in each of its pairs.
 """
 
 from __future__ import annotations

@@ -37,7 +37,7 @@ def read_model(
         Molecules per unit of the file's amounts, such as 6.022e14 for nanomoles. Initial and
         assigned amounts are then rounded to whole molecules. Without it, amounts are counts.
     backwards
-        Whether a reaction runs backwards while its law is negative, where otherwise the run
+        Whether a reaction runs backwards while its kinetic law is negative, where otherwise the run
         would stop. That follows the net rate, but its noise is too small.
 
     Returns

@@ -50,7 +50,7 @@ def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model,
         symbols.notes.append("The model's constraints are not checked along paths.")
     if turned:
         symbols.notes.append(
-            f"The reaction {listed(turned)} runs backwards while its law is negative. That "
+            f"The reaction {listed(turned)} runs backwards while its kinetic law is negative. That "
             "follows the net rate, but its noise is too small: the true directions both fire."
         )
 
@@ -70,7 +70,8 @@ def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model,
     )
     if negative := signs.negative_at_start(model):
         symbols.notes.append(
-            f"The law of reaction {listed(negative)} is negative at the start. {signs.REMEDY}"
+            f"The kinetic law of reaction {listed(negative)} is negative at the start. "
+            f"{signs.REMEDY}"
         )
     return model, symbols.notes
 
@@ -119,8 +120,8 @@ def _reaction(symbols: Symbols, key: str, reaction: Any, turned: list[str] | Non
     )
     if directions.laws and not reversible:
         symbols.notes.append(
-            f"The reaction {key!r} is marked irreversible, but its law is forward - backward. "
-            "It is read as two reactions."
+            f"The reaction {key!r} is marked irreversible, but its kinetic law is a forward rate "
+            "minus a backward rate. It is read as two reactions."
         )
     taken, given, factor = _jumps(symbols, key, left, right)
     laws = [symbols.propensity(law * factor) for law in directions.laws or [symbols.laws[key]]]
@@ -129,11 +130,11 @@ def _reaction(symbols: Symbols, key: str, reaction: Any, turned: list[str] | Non
             laws = signs.both_ways(*laws)
             turned.append(key)
     elif any(is_number(law) and law.evaluate({}) < 0 for law in laws):
-        raise ModelError(f"The law of reaction {key!r} is negative. {signs.REMEDY}")
+        raise ModelError(f"The kinetic law of reaction {key!r} is negative. {signs.REMEDY}")
     elif directions.doubtful:
         symbols.notes.append(
-            f"The law of reaction {key!r} holds a difference, and is read as one-way: a path "
-            f"fails if it turns negative. {signs.REMEDY}"
+            f"The kinetic law of reaction {key!r} holds a difference, and is read as one-way: "
+            f"a path fails if it turns negative. {signs.REMEDY}"
         )
     if len(laws) == 2:
         return Reaction(equation(taken, given, "<->"), propensity=(laws[0], laws[1]), name=key)

@@ -43,9 +43,11 @@ def advice(model: Any, species: Any, largest: float) -> str:
         return f"Its unit of amount is {label}. Pass scale=, the number of molecules in one unit."
     text = f"The file's unit of amount ({label}) implies scale={molecules:.9g} molecules per unit."
     if molecules * largest > 1e9:
-        verdict = "cannot be held" if molecules * largest > MAX_COUNT else "would take very long"
+        verdict = "only adaptive leaps can simulate in reasonable time. Pass that scale, or"
+        if molecules * largest > MAX_COUNT:
+            verdict = "cannot be held. Pass"
         return (
-            f"{text} That gives counts up to {molecules * largest:.2g}, which {verdict}: pass a "
+            f"{text} That gives counts up to {molecules * largest:.2g}, which {verdict} a "
             "smaller scale, which stands for a smaller volume."
         )
     return f"{text} Pass that to read_model, and amounts are rounded to whole molecules."

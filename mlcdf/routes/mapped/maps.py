@@ -47,7 +47,7 @@ def fit(pairs: Counts, reach: float = 1.0) -> Map:
         return _identity
     ordered = np.sort(np.repeat(pairs.values, pairs.weights, axis=1))
     blocks = np.array_split(ordered, min(_KNOTS, pairs.n), axis=1)
-    # Zero stays where it is, since that is where laws have their atoms.
+    # Zero stays where it is, since that is where distributions have their point masses.
     fine, coarse = np.array([[0, 0], *(block.mean(axis=1) for block in blocks)]).T
     x, first = np.unique(coarse, return_index=True)
     if len(x) < 2:

@@ -8,7 +8,7 @@ from mlcdf.sampling.counts import Counts
 #: A distribution looks wide if this share of the samples, or so many, are distinct.
 _DISTINCT_SHARE, _DISTINCT = 0.6, 150
 
-#: A value that comes so many times, and in this share of the samples more, looks like an atom.
+#: A value that comes so many times, and in this share of the samples more, looks like a point mass.
 _ATOM_COUNT, _ATOM_SHARE = 4, 0.02
 
 #: The paths of a pair are close if, on average, this share of all outputs lies between them.
@@ -25,8 +25,8 @@ _LEAST_VARIANCE = 0.05
 
 
 def looks_smooth(gentle: bool, pairs: Counts) -> bool:
-    """Guess whether smoothing will be allowed: the law is wide, with no atom, and the paths of a
-    pair end close together."""
+    """Guess whether smoothing will be allowed: the distribution is wide, with no point mass, and
+    the paths of a pair end close together."""
     seen = np.unique(pairs.fine)
     commonest = np.bincount(np.searchsorted(seen, pairs.fine), pairs.weights).max()
     wide = len(seen) > min(_DISTINCT_SHARE * pairs.n, _DISTINCT)

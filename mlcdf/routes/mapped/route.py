@@ -113,7 +113,7 @@ class MappedLevels(Route):
 
     def _is_simple(self) -> bool:
         question = self.sampler.question
-        return len(question.laws) == 1 and not (question.endless or question.program.goal)
+        return len(question.targets) == 1 and not (question.endless or question.program.goal)
 
     def _least_work(self) -> float:
         return _LEAST_EXACT / self.tol * self.sampler.forecast.exact().work
@@ -192,7 +192,7 @@ class MappedLevels(Route):
             target = deviation * (_AIM * self.tol - fit.bias) / fit.noise
             needed = self._sizes(fit.variances, costs, sizes, target)
             if (needed - sizes) @ costs > limit:
-                raise Declined("The levels have proved dearer than their pilot.")
+                raise Declined("The levels have proved to cost more than their pilot predicted.")
             self.sampler.expect(needed @ costs, self.tol)
             if needed @ costs > _LONG_ROUND * sizes @ costs:
                 needed = np.maximum(_SHORT_OF * needed, sizes)

@@ -2,13 +2,13 @@
 
 Where two paths differ by d, a smooth step of width h differs by about d / h, while a sharp one
 differs by 1 or not at all. No affordable sample can rule out a narrow pile-up in the
-exact law that leaps step over, so smoothing needs all of this:
+exact distribution that leaps step over, so smoothing needs all of this:
 
 - Nothing in the network may act abruptly within a leap. Every propensity is a polynomial of low
   degree, and the base level hardly ever overshoots zero.
 - The base level has by far the most samples. What smoothing does to its CDF is charged as the
   bias.
-- The base level must be close enough to the exact paths to show the law's detail on that scale.
+- The base level must be close enough to the exact paths to show their detail on that scale.
 - No finer level, exact paths included, may show a lump or a gap that smoothing would remove,
   in its own counts or in the sum of the levels up to it.
 """
@@ -33,7 +33,7 @@ _MAX_SPAN = 2**21
 _ROUGHNESS = 0.152
 
 #: Standard errors of the base level's own noise that are not charged as bias. The largest noise
-#: over x is about 3.3 of them, so even a perfectly smooth law pays for the rest.
+#: over x is about 3.3 of them, so even a perfectly smooth distribution pays for the rest.
 _ALLOWANCE = 1.5
 
 
@@ -155,8 +155,8 @@ class Smoother:
 def _straightened(carry: Map, base: Counts) -> Map:
     """Return a linear stand-in for the base level's map, with the least of its slopes.
 
-    The bends of a map are not the law's, and must not be mistaken for its detail. With the least
-    slope, no detail looks wider than it is.
+    The bends of a map are not the distribution's, and must not be mistaken for its detail. With
+    the least slope, no detail looks wider than it is.
     """
     ranks = np.searchsorted(base.weights.cumsum(), base.n * np.linspace(0.02, 0.98, 9))
     x = base.fine[ranks]

@@ -65,7 +65,7 @@ def weigh(
     identity, shape, end = np.eye(len(moving)), states.shape[:-1], times.max()
     when = np.broadcast_to(times[:, None], shape).ravel()
     spans = np.broadcast_to(np.diff(times, prepend=0)[:, None], shape).ravel() / shape[0]
-    # Covariances are dear, so they are found on one path of each group.
+    # Covariances are costly, so they are found on one path of each group.
     chosen = np.arange(len(when)).reshape(shape)[:, 0].ravel()
     states = states.reshape(-1, states.shape[-1])
 
