@@ -15,14 +15,14 @@ from mlcdf import Model, Reaction
 
 
 def _together_over_alone(
-    model: Model, outputs: list[str], end: float, tol: float, method: str
+    model: Model, outputs: list[str], end: float, method: str, seeds: int
 ) -> float:
-    """Return the cost of some outputs at 20 times, over that of the dearest alone at the last."""
-    estimate = partial(mlcdf.estimate, model, tol=tol, method=method)
+    """Return the cost of some outputs at 20 times, over that of the costliest alone at the last."""
+    estimate = partial(mlcdf.estimate, model, tol=0.005, method=method)
     for asked in (outputs, *outputs):
         estimate(asked, end, tol=0.3)  # compile
-    alone = max(cpu(partial(estimate, output, end), 1) for output in outputs)
-    return cpu(partial(estimate, outputs, np.linspace(0, end, 21)[1:]), 1) / alone
+    alone = max(cpu(partial(estimate, output, end), seeds) for output in outputs)
+    return cpu(partial(estimate, outputs, np.linspace(0, end, 21)[1:]), seeds) / alone
 
 
 def _event_seconds(contact: str) -> float:
@@ -53,10 +53,10 @@ def main() -> None:
     constant, seasonal = map(_event_seconds, ["0.002", "0.002 * (1 + 0.3 * sin(time))"])
     figures = {
         "3 outputs at 20 times over one, exact paths": _together_over_alone(
-            dimers, ["M", "P", "D"], 1, 0.005, "ssa"
+            dimers, ["M", "P", "D"], 1, "ssa", 1
         ),
         "3 outputs at 20 times over one, leaps": _together_over_alone(
-            outbreak, ["S", "I", "R"], 80, 0.005, "leap"
+            outbreak, ["S", "I", "R"], 80, "leap", 5
         ),
         "10 outputs at 200 times, 10^6 molecules, leaps (MB)": with_peak(source)[0],
         "futile cycle to 40, tol=1e-6 (s)": cpu(partial(passage, "S5 <= 40", tol=1e-6), 3),

@@ -92,7 +92,7 @@ def test_maxent_samples_more_and_then_says_so_when_its_moments_fit_no_law(monkey
         return solve(moments * np.array([1, 1, 0.5])[: len(moments)], max_count)
 
     monkeypatch.setattr("mlcdf.paper.adaptive_maxent.solve", spoilt)
-    with pytest.warns(MlcdfWarning, match="first 3 estimated moments fit no law"):
+    with pytest.warns(MlcdfWarning, match="first 3 estimated moments fit no distribution"):
         law = by_maxent(eps=0.05)
     history = law.details["history"]
     assert not law.converged

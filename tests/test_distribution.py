@@ -109,9 +109,9 @@ def test_the_distance_takes_samples_tables_and_scipy_laws():
         (lambda: Distribution([0], [1]).cdf("3"), TypeError, "x must be a number"),
         (lambda: Distribution([0], [1]).plot(kind="pdf"), ValueError, "'cdf' or 'pmf'"),
         (lambda: ks_distance([1], []), ValueError, "at least one"),
-        (lambda: ks_distance([1], None), TypeError, "no Distribution"),
+        (lambda: ks_distance([1], None), TypeError, "neither a Distribution nor a table"),
         (lambda: ks_distance([1], pd.DataFrame({"A": [1]})), ValueError, "pass one column"),
-        (lambda: ks_distance(stats.norm(), stats.norm()), TypeError, "One of the laws"),
+        (lambda: ks_distance(stats.norm(), stats.norm()), TypeError, "One of the two"),
     ],
 )
 def test_bad_input_is_named(call, kind, message):

@@ -233,9 +233,9 @@ def exp(x: Lanes) -> Lanes:
 
 def wave(x: Lanes, quarters: int) -> Lanes:
     """Return sin(x + quarters π/2) for |x| < 1e6, as ± the sine of a number within π/2 of 0."""
-    half_turns = floor(x * (1 / math.pi) + (0.5 + quarters / 2))
+    half_turns = floor(intrinsic("fmuladd", x, 1 / math.pi, 0.5 + quarters / 2))
     offset = half_turns - quarters / 2
-    r = (x - offset * _PI_HEAD) - offset * _PI_TAIL
-    sine = r * polynomial(r * r, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-    sine = larger(smaller(sine, 1.0), -1.0)
-    return where(floor(0.5 * half_turns) == 0.5 * half_turns, sine, -sine)
+    r = intrinsic("fmuladd", offset, -_PI_TAIL, intrinsic("fmuladd", offset, -_PI_HEAD, x))
+    signed = where(floor(0.5 * half_turns) == 0.5 * half_turns, r, -r)
+    sine = signed * polynomial(r * r, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
+    return larger(smaller(sine, 1.0), -1.0)

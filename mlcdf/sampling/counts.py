@@ -116,7 +116,9 @@ class Counts:
 def _distinct(values: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Return the distinct columns of `values` in sorted order, and the total weight of each."""
     size = values.shape[1]
-    if len(values) == 1 and size and values.max() >= values.min() + size:  # too spread out for a table
+    if (
+        len(values) == 1 and size and values.max() >= values.min() + size
+    ):  # too spread out for a table
         row, totals = _runs(values[0], weights)
         return row[None], totals
     axes, keys = [], np.zeros(size, dtype=np.int64)

@@ -106,11 +106,15 @@ def ragged(key: str, lists: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
 
 
 def quickened(tree: Expr) -> Expr:
-    """Return a hoisted law whose functions of time work in lanes, at some cost in the last bits."""
+    """Return a hoisted law that is quick to bound and to evaluate, at some cost in the last bits.
+
+    Its functions of time work in lanes, and come last in a product.
+    """
     if not (tree.timed and tree.args):
         return tree
     op = f"near{tree.op}" if tree.op in ("sin", "cos", "exp", "^") else tree.op
-    return Expr(op, tuple(map(quickened, tree.args)))
+    args = sorted(tree.args, key=lambda arg: arg.timed) if op == "*" else tree.args
+    return Expr(op, tuple(map(quickened, args)))
 
 
 def rows_read(tree: Expr) -> list[int]:

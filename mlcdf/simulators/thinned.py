@@ -1,7 +1,7 @@
 """Exact paths, in lanes, where rates or triggers vary smoothly in time.
 
-Over a window of time, interval arithmetic bounds each propensity. Candidates come at the sum of
-those bounds, and each fires with the share of its bound that the propensity then is: the thinning
+Over a window of time, interval arithmetic bounds the total propensity. Candidates come at that
+rate, and each fires a channel with the share of the bound that its propensity then is: the thinning
 of Lewis and Shedler. A window is halved until few candidates are wasted and no trigger can change
 in it, so the windows close in on the instant at which one does.
 """
@@ -36,9 +36,9 @@ from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
 
-#: A window may waste so many candidates, and this share of those that fire. A new window costs
-#: about as much as a few candidates.
-_WASTED, _WASTED_SHARE = 4.0, 0.15
+#: A window may waste so many candidates, and this share of those that fire. The other lanes wait
+#: while one opens a window, so that costs about as much as so many of its own candidates.
+_WASTED, _WASTED_SHARE = 48.0, 0.1
 
 
 class ThinnedJob(ExactJob):
@@ -48,6 +48,7 @@ class ThinnedJob(ExactJob):
     width: Vectors = scratch()
     patience: Vectors = scratch()  # candidates that may still be wasted in it
     inputs: Vectors = scratch(lambda program: 2 * len(program.derived(_inputs)))  # their bounds
+    unit: Vectors = scratch()  # the next wait, at a rate of 1
     sums: Vectors = by_channel()
 
 
@@ -65,31 +66,35 @@ def thinned(job: ThinnedJob) -> int:
         put(job.end, 0, changed, time)
         put(job.width, 0, changed & (time == 0.0), 1.0)
         end, patience = job.end[0], job.patience[0]
+        bits = peek(stream)
+        job.unit[0] = wait(bits, spread(1.0))
         while True:
             renew = busy & ((time >= end) | (patience < 0.0) | _undecided(job, x, time, end))
             if anywhere(renew):
                 copy_state(job, x, rows(job.x))
                 _open_window(job, renew, time)
                 end, patience = job.end[0], where(renew, 2 * _WASTED, patience)
-            bits = peek(stream)
-            total = _running_bounds(job, x, time, end, sums)
-            jump = time + wait(bits, total)
-            target = where(jump >= end, math.inf, uniform(bits) * total)
+            bound = _total(job, x, time, end, 1)
+            jump = (time + bound * 0.0) + job.unit[0] / abs(bound)  # NaN at a bad rate
+            target = where(jump >= end, math.inf, uniform(bits) * bound)
             jump = where(jump >= end, end, jump)
             due = busy & (~(jump <= pause) | interrupted(job, x, rows(job.armed), time, jump))
             if anywhere(due) or ticks == SPRINT:
                 break
+            # The next draw's logarithm comes early, so that it overlaps the functions of time.
+            advance(stream, 0, 1)
+            bits = peek(stream)
+            job.unit[0] = wait(bits, spread(1.0))
             fired = _fire(job, x, sums, target, jump)
             if anywhere(busy & (fired != fired)):
                 due, time, jump = busy & (fired != fired), jump, jump + fired * 0.0
                 break
             patience += where(fired > 0.0, 2 * _WASTED_SHARE, -1.0)
-            advance(stream, 0, 1)
             time = jump
             ticks += 1
         copy_state(job, x, rows(job.x))
         copy_stream(stream, rows(job.stream))
-        rows(job.clock)[0], rows(job.jump)[0], rows(job.total)[0] = time, jump, total
+        rows(job.clock)[0], rows(job.jump)[0], rows(job.total)[0] = time, jump, bound
         job.patience[0] = patience
         status = attend(job, bitset(due), ticks)
     return status
@@ -144,16 +149,6 @@ def _total(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, upper: int) -> Lan
 
 
 @traced
-def _running_bounds(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes, sums: Rows) -> Lanes:
-    total = stack(1, REAL, LANES)
-    total[0] = 0.0
-    for j, visit in channels(job, x.__getitem__):
-        total[0] += visit(lambda *law: _window(job, time, end).enclose(*law).high)
-        sums[j] = total[0]
-    return total[0]
-
-
-@traced
 def _undecided(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes) -> Lanes:
     """Say where a trigger might change within the window, unless that is only an instant."""
     window, result = _window(job, time, end), spread(0.0) < 0.0
@@ -166,17 +161,14 @@ def _undecided(job: ThinnedJob, x: Rows, time: Lanes, end: Lanes) -> Lanes:
 @traced
 def _fire(job: ThinnedJob, x: Rows, sums: Rows, target: Lanes, time: Lanes) -> Lanes:
     """Fire the channel whose propensity covers the target. Return 1 or 0, or NaN for a bad one."""
-    start, fired, chosen = (stack(1, REAL, LANES) for _ in range(3))
-    start[0], fired[0], chosen[0] = 0.0, 0.0, -1.0
+    total, below = stack(1, REAL, LANES), stack(1, REAL, LANES)
+    total[0] = below[0] = -0.0
     for j, visit in channels(job, x.__getitem__):
-        rate = visit(partial(evaluate, time=just_after(time)))
-        inside = (target >= start[0]) & (target < sums[j])
-        fires = inside & (target < start[0] + rate)
-        fired[0] = where(inside, where(fires, 1.0, 0.0) + rate * 0.0, fired[0])
-        start[0], chosen[0] = sums[j], where(fires, j + 0.0, chosen[0])
+        sums[j] = total[0] = total[0] + visit(partial(evaluate, time=just_after(time)))
     for j, _ in channels(job, x.__getitem__):
-        apply(job, j, x, chosen[0] == j + 0.0)
-    return fired[0]
+        apply(job, j, x, (target >= below[0]) & (target < sums[j]))
+        below[0] = sums[j]
+    return where(target < math.inf, where(target < total[0], 1.0, 0.0) + total[0] * 0.0, 0.0)
 
 
 def _inputs(program: Program) -> tuple[Expr, ...]:
