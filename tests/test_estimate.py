@@ -64,7 +64,7 @@ def test_a_rule_that_only_a_leap_makes_infinite():
     model = Model([Reaction(*each) for each in rates.items()], {"X": 30_000}, rules={"y": "log(X)"})
     laws = [mlcdf.estimate(model, "y", 1, 0.02, 0.999, m, rng=1) for m in ("multilevel", "ssa")]
     assert mlcdf.ks_distance(*laws) <= 0.04
-    with pytest.raises(SimulationError, match="no law"):
+    with pytest.raises(SimulationError, match="no distribution"):
         mlcdf.estimate(model.replace(initial={"X": 0}), "y", 0.01, method="ssa", rng=1)
 
 

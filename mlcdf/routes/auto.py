@@ -64,7 +64,8 @@ def _first_rival(request: Request) -> Rival:
     exact = request.paths * glance.work
     budget = max(_FIRST_LOOK, _LEAST_PATH * request.paths)
     if glance.finished:
-        return Rival(min(exact + TRIFLE, budget), f"exact paths would take {in_seconds(exact)}")
+        budget = min(max(exact, TRIFLE), budget)
+        return Rival(budget, f"exact paths would take {in_seconds(exact)}")
     if request.sampler.question.endless:
         return Rival(max(budget, _FIRST_LOOK_AT_LONG_RUN), "paths do not soon come to rest")
     return Rival(budget, "paths are slow")
