@@ -47,7 +47,8 @@ test: $(ENV) ## Run ruff, mypy, pytest and nbval
 	$(BIN)/mypy
 	$(BIN)/mypy $(HELPERS) benchmarks
 	$(BIN)/python -m pytest -n 2
-	$(BIN)/python -m pytest --nbval-lax --nbval-current-env $(NOTEBOOKS)
+	MLCDF_CACHE=$${MLCDF_CACHE:-$(CURDIR)/build/cache} \
+		$(BIN)/python -m pytest --nbval-lax --nbval-current-env $(NOTEBOOKS)
 
 bench: $(ENV) $(PEERS) ## Time the simulators beside other packages
 	$(BIN)/python -m benchmarks

@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from scipy import stats
 import mlcdf
 from benchmarks import export, networks, record
 from benchmarks.peer import PEERS
+from benchmarks.startup import fresh
 from mlcdf import Model
 from mlcdf.multilevel.hierarchy import Hierarchy
 from mlcdf.sampling.question import Options, Question
@@ -45,6 +47,16 @@ def ours(model: Model, species: str, end: float, paths: int) -> tuple[float, flo
         hierarchy.extend(paths)
     events = hierarchy.counts[0].events / paths
     return statistics.median(rounds), events, pd.concat(frames)[species].to_numpy()
+
+
+def _with_avx2(network: str) -> float:
+    """Return the CPU seconds of a path, from kernels that may not use AVX-512."""
+    source = f"""
+        from benchmarks.exact_paths import NETWORKS, ours
+        build, *request = NETWORKS[{network!r}]
+        print(ours(build(), *request)[0])
+    """
+    return fresh(source, NUMBA_CPU_NAME="x86-64-v3", NUMBA_CPU_FEATURES="+avx2,+fma")[0]
 
 
 def theirs(python: Path, peer: str, network: str) -> dict[str, Any]:
@@ -87,6 +99,8 @@ def main(python: Path) -> None:
         seconds, events, counts = ours(model, species, end, paths)
         common = {"network": network, "events": events}
         rows.append(common | {"simulator": "mlcdf", "seconds": seconds, "paths": len(counts)})
+        if record.has_avx512():
+            rows.append(common | {"simulator": "mlcdf, AVX2 only", "seconds": _with_avx2(network)})
         for peer in PEERS:
             result = theirs(python, peer, network)
             drawn = result.pop("counts")
@@ -106,7 +120,7 @@ def _plot(table: pd.DataFrame) -> None:
     plt.style.use(mlcdf.plots.STYLE)
     _, ax = plt.subplots(figsize=(7.5, 3.2), layout="constrained")
     groups = table.groupby("simulator", sort=False)
-    for marker, (name, rows) in zip("osD^vP", groups, strict=True):
+    for marker, (name, rows) in zip(cycle("oXsD^vP"), groups):
         ax.semilogx(rows.ns_per_event, rows.network, marker, label=name, markersize=7)
     ax.set(xlabel="CPU time per reaction event on one core, in nanoseconds", ylim=(4.5, -0.5))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))

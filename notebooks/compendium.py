@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
+from llvmlite import binding
 from matplotlib.figure import Figure
 
 import mlcdf
@@ -68,7 +69,8 @@ class Run:
 
 
 def cpu_name() -> str:
-    """Return the model of this machine's processor."""
+    """Return the model of this machine's processor, and LLVM's name for its generation."""
     info = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return found[1] if found else platform.processor() or platform.machine()
+    model = found[1] if found else platform.processor() or platform.machine()
+    return f"{model} ({binding.get_host_cpu_name()})"

@@ -13,6 +13,8 @@ import mlcdf
 from benchmarks import networks, panel, traps
 from benchmarks.networks import mass_action
 from mlcdf import Event, Model, Reaction, SimulationError
+from mlcdf.routes.leap import _gap
+from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
 from mlcdf.simulators.program import Program
@@ -153,3 +155,15 @@ def test_a_bad_propensity_is_named():
 def test_paths_that_grow_past_whole_numbers_say_so(tau):
     with pytest.raises(SimulationError, match=r"grows past 2\*\*53.*earlier time"):
         final(mass_action({"X -> 2 X": 2, "X ->": 1}, X=5), "X", 100, 16, tau=tau)
+
+
+SAMPLES = st.lists(st.sampled_from([-3, 0, 1, 2, 2.5, 40, 1e12, math.inf]), min_size=1, max_size=30)
+
+
+@given(SAMPLES, SAMPLES)
+def test_single_paths_are_counted_merged_and_compared(first, second):
+    one, other = (Counts.of(np.array([each], dtype=float)) for each in (first, second))
+    merged = Counts.merge([one, other])
+    values, weights = np.unique(first + second, return_counts=True)
+    assert np.array_equal(merged.fine, values) and np.array_equal(merged.weights, weights)
+    assert _gap(one, other) == pytest.approx(mlcdf.ks_distance(first, second), abs=1e-12)
