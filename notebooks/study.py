@@ -123,7 +123,7 @@ def cdf_figure(run: Run, name: str, problem: Problem, dist: Distribution, title:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), sharex=True)
     plots.cdf(empirical, left, label=f"F: {paths}", lw=2.5)
     plots.cdf(dist, left, band=False, label=f"P: {title}", ls="--")
-    for reference, label in ((empirical, "F"), (problem.exact, "the exact CDF")):
+    for reference, label in ((empirical, "F"), (problem.exact, "the true CDF")):
         distance = mlcdf.ks_distance(dist, reference)
         colour = plots.COLOURS[0 if reference is empirical else -1]
         plots.error(dist, reference, right, label=f"P to {label}: at most {distance:.4f}", c=colour)

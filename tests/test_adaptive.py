@@ -188,7 +188,7 @@ def test_a_run_from_a_checkpoint_equals_an_unbroken_one(algorithm, tmp_path):
 
 @both
 def test_a_support_that_cuts_off_mass_is_refused_after_the_pilot(algorithm):
-    with pytest.raises(ValueError, match="max_count=30 cuts off real mass"):
+    with pytest.raises(ValueError, match="max_count=30 cuts off too much"):
         algorithm(max_count=30, eps=1e-6)
 
 

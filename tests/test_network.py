@@ -268,7 +268,7 @@ def test_html_is_escaped(gene):
         ({"rules": {"a": "a + 1"}}, "circle"),
         ({"parameters": {"a b": 1}}, "cannot be a name"),
         ({"parameters": {"a": math.nan}}, "NaN"),
-        ({"events": [Event("time > 1", {"X": 0.5})]}, "no count"),
+        ({"events": [Event("time > 1", {"X": 0.5})]}, "a count must be a whole number"),
         ({"events": Event("time > 1", {"X": 1})}, "list"),
         ({"boundary": ["Y"]}, "Unknown species"),
         ({"rules": {f"r{i + 1}": f"r{i} / r{i}" for i in range(40)} | {"r0": "X"}}, "limit"),

@@ -125,7 +125,7 @@ def test_a_passage_among_millions_and_one_with_events():
     model = Model([Reaction("-> X", rate=1)], events=[Event("X >= 3", {"X": 0})])
     law = mlcdf.first_passage(model, "X >= 3 and time > 0", math.inf, 0.02, **SURE)
     assert mlcdf.ks_distance(law, stats.gamma(3)) <= 0.02
-    with pytest.raises(ModelError, match="no condition"):
+    with pytest.raises(ModelError, match="not a true-or-false condition"):
         mlcdf.first_passage(model, "X", 1)
 
 

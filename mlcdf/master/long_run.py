@@ -86,7 +86,9 @@ class LongRun(Projection):
         outside += (faces > 0) @ p
         if not (np.isfinite(p).all() and np.isfinite(outside).all()):
             if not leaking.any():
-                raise TooLargeError("Some states are left too rarely for floats to tell.")
+                raise TooLargeError(
+                    "The process leaves some states so rarely that rounding hides it."
+                )
             outside = leaking * 1.0
         return p, outside, leaking
 

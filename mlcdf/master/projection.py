@@ -179,7 +179,7 @@ class Projection:
             box = [f"{lattice.program.names[row]} in {low}..{high}" for row, low, high in ranges]
             raise TooLargeError(
                 f"The state space is too large for finite state projection: {', '.join(box[:8])}"
-                f"{', ...' * (len(box) > 8)} passes the limit of {limit:,} states. "
+                f"{', ...' * (len(box) > 8)} exceeds the limit of {limit:,} states. "
                 "Use method='auto'."
             )
         solving = min(self._events * (len(lattice.laws) + 2), _LEAST_SOLVING)
@@ -203,7 +203,7 @@ class Projection:
 
     def _give_up(self) -> None:
         raise TooLargeError(
-            "The state space is too large for finite state projection: it would pass the "
+            "The state space is too large for finite state projection: it would exceed the "
             f"limit of {work.in_seconds(self._budget)} of work. Use method='auto'."
         )
 

@@ -38,7 +38,7 @@ class Levels:
             exact=bool(self.exact),
         )
         if self.count > 40 or self.factor**self.count > 2**40:
-            raise ValueError(f"{self} has over 2**40 fine steps in a coarse one. Lower the count.")
+            raise ValueError(f"{self} has over 2**40 fine steps in a coarse one. Lower count=.")
 
     def schemes(self, time: float) -> list[Scheme]:
         """Return the simulator of each level, from the base up."""

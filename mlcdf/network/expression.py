@@ -119,7 +119,7 @@ class Expr:
         )
         if self.depth > MAX_DEPTH or self.size > MAX_SIZE:
             raise ModelError(
-                f"An expression passes the limit of {MAX_DEPTH} levels of nesting or "
+                f"An expression exceeds the limit of {MAX_DEPTH} levels of nesting or "
                 f"{MAX_SIZE:,} terms, with its rules and functions written out. Simplify it."
             )
 

@@ -170,7 +170,10 @@ class Model:
             if not (isinstance(name, str) and re.fullmatch(NAME, name)) or name == "not":
                 raise ModelError(f"{name!r} cannot be a name. Use letters, digits and '_'.")
             if name in seen:
-                raise ModelError(f"{name!r} is more than one of a species, a parameter and a rule.")
+                raise ModelError(
+                    f"{name!r} is used for more than one of a species, a parameter and a rule. "
+                    "Give them distinct names."
+                )
             seen.add(name)
         given["initial"] = {name: given["initial"].get(name, number(0)) for name in found}
         return tuple(found)
@@ -219,7 +222,8 @@ class Model:
                     amount = float(value.evaluate({}))
                     if not is_count(amount):
                         raise ModelError(
-                            f"The {event.label} sets {target!r} to {amount}: no count."
+                            f"The {event.label} sets {target!r} to {amount}, but a count must be "
+                            "a whole number, 0 or more."
                         )
 
     def expand(self, formula: Formula, where: str = "") -> Expr:

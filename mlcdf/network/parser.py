@@ -126,7 +126,7 @@ class _Parser:
     def expression(self, floor: int, depth: int) -> Expr:
         """Read operators that bind more tightly than `floor`."""
         if depth > 2 * MAX_DEPTH:  # an operator and its brackets are one level of a tree
-            raise self.error(f"it passes the limit of {MAX_DEPTH} levels of nesting")
+            raise self.error(f"it exceeds the limit of {MAX_DEPTH} levels of nesting")
         left = self.operand(depth + 1)
         compared = None
         while (rank := _INFIX.get(self.next, 0)) > floor:

@@ -129,7 +129,7 @@ class Reaction:
         terms = [parse(given)]
         if self.rate is not None:
             if sum(self.reactants.values()) > _MAX_ORDER:
-                raise ModelError(f"The order of {self.label} passes the limit of {_MAX_ORDER}.")
+                raise ModelError(f"The order of {self.label} exceeds the limit of {_MAX_ORDER}.")
             for species, count in self.reactants.items():
                 amount = expression.name(species)
                 terms += [amount - taken if taken else amount for taken in range(count)]

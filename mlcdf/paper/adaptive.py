@@ -80,7 +80,7 @@ def check_pilot(hierarchy: Hierarchy, max_count: int) -> None:
     beyond = int(finest.weights[finest.fine > max_count].sum())
     if beyond and bdtrc(beyond - 1, finest.n, _NEGLIGIBLE) < 0.005:
         raise ValueError(
-            f"max_count={max_count} cuts off real mass: {beyond} of {finest.n} pilot paths end "
+            f"max_count={max_count} cuts off too much: {beyond} of {finest.n} pilot paths end "
             f"above it, the highest at {finest.fine.max():.0f}. Raise it well beyond that."
         )
 

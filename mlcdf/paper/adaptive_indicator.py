@@ -142,7 +142,7 @@ def adaptive_indicator(
         if widths.max() > _MISSED * eps:
             warnings.warn(
                 f"The points miss the count {widths.idxmax()}, where the half-width is "
-                f"{widths.max():.2g} against eps={eps:g}. Add it to points, or leave them out.",
+                f"{widths.max():.2g} against eps={eps:g}. Add it to points, or pass points=None.",
                 MlcdfWarning,
                 stacklevel=2,
             )

@@ -83,7 +83,7 @@ def check_max_count(max_count: object) -> int:
     if result > _WIDEST:
         raise ValueError(
             f"max_count is {result:,}, but this method tabulates every count and takes at most "
-            f"{_WIDEST:,}. Lower it, or use mlcdf.estimate, which needs no support."
+            f"{_WIDEST:,}. Lower it, or use mlcdf.estimate, which needs no max_count."
         )
     return result
 
@@ -124,7 +124,7 @@ def solve(moments: np.ndarray, max_count: int) -> tuple[np.ndarray, np.ndarray]:
         else:
             raise MomentError(
                 f"The fit to {order} moments on 0..{max_count} did not converge. Use fewer "
-                "moments, or a max_count nearer to the largest count that has real mass."
+                "moments, or a max_count nearer to the largest count that is at all likely."
             )
     return np.exp(log_p), multipliers / scale
 

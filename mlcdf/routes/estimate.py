@@ -131,7 +131,9 @@ def first_passage(
     question = Question(model, [condition], [_checked_time(time)], until=True)
     goal = question.program.goal
     if goal is not None and goal.op not in (*COMPARISONS, "and", "or", "not", "if"):
-        raise ModelError(f"{condition!r} is no condition. Write one such as '{condition} >= 1'.")
+        raise ModelError(
+            f"{condition!r} is not a true-or-false condition. Write one such as '{condition} >= 1'."
+        )
     options = Options(rng, workers, progress, timeout, checkpoint)
     return _answer(question, options, tol, confidence, method)[0]
 

@@ -125,7 +125,7 @@ class AdaptiveLeaps(Route):
     def cost(self, rival: Rival) -> float:
         request, glance = self.request, self.sampler.forecast.glance()
         if self.sampler.notes.get("predates_leaps"):
-            raise Declined("The checkpoint holds the samples of another route.")
+            raise Declined("The checkpoint holds the samples of another method.")
         program = self.sampler.program
         compiling = Tuning(0).scheme().simulator(program).structure(program).compile_work
         if glance.finished and request.exact_work() < max(_WORTHWHILE, compiling):

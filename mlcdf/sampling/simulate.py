@@ -138,7 +138,7 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
         raise ValueError(
             f"{paths:,} paths at {len(grid):,} times would need {needed / 1e9:,.1f} GB of memory, "
             f"and there are {machine.memory() / 1e9:,.1f} GB. Ask for fewer paths, times or "
-            "species, or use estimate, which keeps only counts."
+            "species, or use estimate, which keeps only a histogram."
         )
     columns = {
         (member, name): np.empty((paths, len(grid)), np.int64 if name in model.initial else float)

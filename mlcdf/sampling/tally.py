@@ -39,7 +39,9 @@ def count(
     if not result.finished:
         if halt[0]:
             return None
-        raise SimulationError(f"Most paths come to rest, but some go on and on. {FINITE_TIMES}")
+        raise SimulationError(
+            f"Most paths come to rest, where no reaction can fire, but some do not. {FINITE_TIMES}"
+        )
     each_target = (
         Counts.of(_observed(question, scheme, name, result.states[:, k], time))
         for name in question.outputs

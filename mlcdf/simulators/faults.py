@@ -65,8 +65,8 @@ def explain(
         )
     if status == job.RUNAWAY and not tau:
         return SimulationError(
-            f"A path explodes {place}: its rate has climbed to {arrays['total'][0, lane]:.3g}, "
-            f"and would pass the limit of {job.MAX_EVENTS:.0e} events in a path. Check the "
+            f"A path explodes {place}: its total propensity is {arrays['total'][0, lane]:.3g}, "
+            f"so finishing it would exceed the limit of {job.MAX_EVENTS:.0e} firings. Check the "
             "reactions that feed themselves, or ask for an earlier time. If the counts are meant "
             "to be so large, take adaptive leaps: tau='auto' or method='leap'."
         )

@@ -110,7 +110,7 @@ def _errors(prefix: str) -> Iterator[None]:
     except ModelError as error:
         raise ModelError(f"{prefix}{error}") from None
     except RecursionError:
-        raise ModelError(f"{prefix}Its expressions pass the limit on nesting.") from None
+        raise ModelError(f"{prefix}Its expressions exceed the limit on nesting.") from None
 
 
 def _model(text: str, scale: float | None, backwards: bool, prefix: str) -> Model:

@@ -64,7 +64,7 @@ def antimony_to_sbml(text: str) -> str:
         )
     except subprocess.TimeoutExpired:
         raise ModelError(
-            f"Antimony passed the limit of {MAX_SECONDS} s on this file. Simplify its modules."
+            f"Antimony exceeded the limit of {MAX_SECONDS} s on this file. Simplify its modules."
         ) from None
     if done.returncode == _REFUSED:
         raise ModelError(f"It is neither SBML nor valid Antimony. {done.stdout.strip()[:500]}")

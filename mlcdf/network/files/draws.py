@@ -68,5 +68,5 @@ def check_drawn_once(function: str, body: Expr, args: dict[str, Expr]) -> None:
         if arg.random and uses[slot] > 1:
             raise ModelError(
                 f"{function!r} uses its argument {arg} twice, which would make two random draws "
-                "of one. Assign the draw to a parameter first, and pass that."
+                "with different results. Assign the draw to a parameter first, and pass that."
             )

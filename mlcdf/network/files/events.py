@@ -85,7 +85,10 @@ def _event(symbols: Symbols, key: str, event: Any) -> _Found:
     for each in event.getListOfEventAssignments():
         target = identifier(each.getVariable())
         if target in values or (target in symbols.rules and target not in symbols.solutions):
-            raise ModelError(f"The event {key!r} sets {target!r}, which is set already.")
+            raise ModelError(
+                f"The event {key!r} sets {target!r}, which is set already by a rule or by another "
+                "of its assignments."
+            )
         if target not in symbols.values and target not in symbols.solutions:
             raise unknown_name("variable", target, symbols.values, f"event {key!r}")
         if each.isSetMath():

@@ -93,7 +93,7 @@ class _Copier:
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         space, _, kind = tag.rpartition(" ")
         if len(self.open) >= MAX_NESTING:
-            raise self.error(f"passes the limit of {MAX_NESTING} levels of nesting")
+            raise self.error(f"exceeds the limit of {MAX_NESTING} levels of nesting")
         if not self.open:
             self.check_root(kind, attributes)
         parent = self.open[-1] if self.open else _Element("", {}, kept=True, prose=False)
@@ -185,7 +185,7 @@ class _Copier:
         parent.children += 1
         most = 0 if parent.kind == "cn" else _MOST_CHILDREN.get(parent.kind, math.inf)
         if parent.children > most:
-            raise self.error(f"passes the limit of {most:,} on the elements in <{parent.kind}>")
+            raise self.error(f"exceeds the limit of {most:,} on the elements in <{parent.kind}>")
         if kind == "reaction" and _is_true(attributes.pop("fast", "false")):
             raise self.error(
                 f"marks the reaction {attributes.get('id')!r} as fast, and fast reactions "

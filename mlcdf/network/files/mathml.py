@@ -130,7 +130,7 @@ class MathReader:
         self.terms += expr.size
         if self.terms > MAX_TERMS:
             raise ModelError(
-                f"The model passes the limit of {MAX_TERMS:,} terms, with its rules and "
+                f"The model exceeds the limit of {MAX_TERMS:,} terms, with its rules and "
                 "functions written out. Simplify it."
             )
         return expr
@@ -195,7 +195,7 @@ class MathReader:
             return apply(page.rpartition("/")[2], *slots)
         if kind == "symbols" or body == number(math.nan):
             raise ModelError(
-                f"The function {definition.getId()!r} stands for {page or 'another'}, which is "
-                "not simulated. Write the model without it."
+                f"The function {definition.getId()!r} stands for {page or 'a special one'}, which "
+                "is not simulated. Write the model without it."
             )
         return body

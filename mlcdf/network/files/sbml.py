@@ -166,8 +166,9 @@ def _jumps(
             jump = right.get(species, 0) - need if is_count(right.get(species, 0)) else 1 - need
         if not (is_count(abs(jump)) and is_count(abs(need))):
             raise ModelError(
-                f"The reaction {key!r} takes {need:g} and changes by {jump:g} molecules of "
-                f"{species!r}. Make its stoichiometry, times any conversion factor, whole."
+                f"The reaction {key!r} needs {need:g} molecules of {species!r}, and changes their "
+                f"number by {jump:g}. Both must be whole: check its stoichiometry, and any "
+                "conversion factor."
             )
         if species not in symbols.rules:
             taken[species] = round(max(need, -jump, 0))

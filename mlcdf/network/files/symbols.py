@@ -298,8 +298,8 @@ class Symbols:
         for node in value.walk() if value.random and self.scale not in (None, 1) else ():
             if node.op == "binomial" and not self.reads(node.args[0]).isdisjoint(self.species):
                 raise ModelError(
-                    f"{key!r} is given {node}, whose trials are a species in the file's units. "
-                    "With a scale, those are no whole number: read the file without one."
+                    f"{key!r} is drawn from {node}, whose trials are the amount of a species. "
+                    "With a scale, that amount need not be whole: read the file without one."
                 )
         if key not in self.species:
             return self.in_counts(value)

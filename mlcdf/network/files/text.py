@@ -28,7 +28,7 @@ def read_text(path: Path) -> str:
     with path.open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
-        raise ModelError(f"The file passes the limit of {MAX_BYTES // 10**6} MB on size.")
+        raise ModelError(f"The file exceeds the limit of {MAX_BYTES // 10**6} MB on size.")
     for start, kind in _OTHER_FILES.items():
         if re.match(start, data):
             raise ModelError(f"The file is {kind}.")
@@ -38,7 +38,7 @@ def read_text(path: Path) -> str:
 def clean(text: str) -> str:
     """Return a text with plain newlines. Refuse one that cannot hold a model."""
     if len(text) > MAX_BYTES:
-        raise ModelError(f"The text passes the limit of {MAX_BYTES // 10**6} MB on size.")
+        raise ModelError(f"The text exceeds the limit of {MAX_BYTES // 10**6} MB on size.")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
