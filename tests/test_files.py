@@ -326,7 +326,7 @@ REFUSED = {
     "conversion factor.*spare has no value": sbml(model='conversionFactor="spare"'),
     "no kinetic law": "J: X => ; ; X = 1",
     "no reactions": "k = 1",
-    r"1\.5 molecules of 'Y'": sbml(reference='stoichiometry="1.5">'),
+    r"molecules of 'Y'.*by 1\.5": sbml(reference='stoichiometry="1.5">'),
     "stoichiometry of 'Y'.*can change": sbml(reference='id="n">', more=rule("n", "X")),
     "Both a rule and the reaction": sbml(more=rule("Y", "2")),
     r"'X' is 2\.5": sbml(species='initialAmount="2.5"'),
