@@ -1,6 +1,7 @@
 """Adaptive leaps and their route, against exact laws."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -124,6 +125,19 @@ def test_one_seed_gives_one_answer(build):
     times = [case.time / 3, case.time]
     few = mlcdf.simulate(case.model, times, 5, "auto", rng=2, workers=1)
     assert few.equals(mlcdf.simulate(case.model, times, 700, "auto", rng=2, workers=2).iloc[:10])
+
+
+@pytest.mark.parametrize("integrator", range(4))
+@pytest.mark.parametrize("build", [panel.outbreak, panel.viral, panel.switching_gene])
+def test_a_path_does_not_depend_on_its_batch(build, integrator):
+    # The clock decides where batches are cut, and so which paths share the lanes.
+    case = build()
+    scheme = Scheme("adaptive", few=17.0, turnover=0.3, tolerance=0.015, integrator=integrator)
+    program, times = Program(case.model, [case.species]), np.array([0.3, 1]) * case.time
+    draw = partial(batch.run, program, scheme, times, Stream(scheme).key(1))
+    whole, parts = draw(range(1050)), [draw(range(i, i + 21)) for i in range(0, 1050, 21)]
+    assert np.array_equal(whole.states, np.concatenate([part.states for part in parts]))
+    assert whole.events == sum(part.events for part in parts)
 
 
 def test_an_event_sees_whole_counts_and_leaves_no_noise_behind():

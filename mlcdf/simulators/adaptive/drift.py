@@ -101,7 +101,7 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
     if anywhere(lanes & ~taken):
         share = where(far, 0.5, where(late, larger(hazard / gathered, _LEAST_FACTOR), 1.0))
         put(job.retry, 0, lanes, where(accurate, share * h, math.inf))
-        put(job.failures, 0, lanes, job.failures[0] + 1.0)
+        put(job.failures, 0, lanes & ~taken, job.failures[0] + 1.0)
     put(job.retry, 0, taken, math.inf)
     put(job.failures, 0, taken & (h > _LEAST_PROGRESS * clock), 0.0)
 
@@ -121,10 +121,11 @@ def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
 
     ends |= taken & (moved > STALE)
     fires = taken & (hazard <= gathered + slack) & (final_total > 0.0)
+    renewed = fires | (taken & ~ends)
     if anywhere(fires):
-        ends |= _fire(job, fires, final_total)
-    elif anywhere(taken & ~ends):
-        take_stock(job)
+        ends |= _fire(job, fires, renewed, final_total)
+    elif anywhere(renewed):
+        take_stock(job, renewed)
     if has_smooth_triggers(job):
         upset = taken & flipped(job, job.y, rows(job.armed), moment(job, rows(job.clock)[0]))
         put(job.awaits, 0, upset, INSTANT)
@@ -151,8 +152,11 @@ def _adapt_length(job: AdaptiveJob, lanes: Lanes, h: Lanes, error: Lanes) -> Non
 
 
 @compiled
-def _fire(job: AdaptiveJob, lanes: Lanes, total: Lanes) -> Lanes:
-    """Fire one slow channel in some lanes, and draw the next wait. Return where a leap must end."""
+def _fire(job: AdaptiveJob, lanes: Lanes, renewed: Lanes, total: Lanes) -> Lanes:
+    """Fire one slow channel in some lanes, and draw the next wait. Return where a leap must end.
+
+    It takes stock in `renewed`, which includes those lanes.
+    """
     lag = job.hazard[0] * rough_inverse(total + 1e-300)
     bits = next_bits(rows(job.stream), lanes)
     target, below = where(lanes, uniform(bits) * total, -1.0), spread(0.0)
@@ -168,7 +172,7 @@ def _fire(job: AdaptiveJob, lanes: Lanes, total: Lanes) -> Lanes:
     evaluate(job, job.y, rows(job.clock)[0], job.final)
     for j in range(job.channels):
         put(job.rate, j, lanes, job.final[j])
-    stale = take_stock(job)
+    stale = take_stock(job, renewed)
     put(job.hazard, 0, lanes, larger(wait(bits, spread(1.0)) + lag * job.total[0], 0.0))
 
     when = moment(job, rows(job.clock)[0])
@@ -180,8 +184,11 @@ def _fire(job: AdaptiveJob, lanes: Lanes, total: Lanes) -> Lanes:
 
 
 @compiled
-def take_stock(job: AdaptiveJob) -> Lanes:
-    """Find the slow channels' total rate and the pace. Return where a species has moved far."""
+def take_stock(job: AdaptiveJob, lanes: Lanes) -> Lanes:
+    """Find the slow channels' total rate and the pace. Return where a species has moved far.
+
+    Other lanes keep theirs, or a path would depend on what its neighbours happen to do.
+    """
     total, moved = spread(0.0), spread(0.0)
     pace = LEAST_LEAPS * rough_inverse(job.span[0] + 1e-300)
     for j in range(job.channels):
@@ -195,5 +202,6 @@ def take_stock(job: AdaptiveJob) -> Lanes:
             net += term
         pace = larger(flux * job.per_flux[row] + abs(net) * job.per_net[row], pace)
         moved = larger(moved, _moved(job, row, job.y[row]))
-    job.total[0], job.pace[0] = total, pace
+    put(job.total, 0, lanes, total)
+    put(job.pace, 0, lanes, pace)
     return moved > STALE

@@ -75,7 +75,7 @@ def adaptive(job: AdaptiveJob) -> int:
             return STOPPED
 
         waiting |= job.fresh[0] != 0.0
-        take_stock(job)
+        take_stock(job, busy)
         put(job.first_total, 0, job.elapsed[0] + job.jumps[0] == 0.0, job.total[0])
         wasted = 0.0
         while wasted < patience and anywhere(busy & ~waiting):
@@ -148,7 +148,7 @@ def _begin_path(job: AdaptiveJob, lane: int) -> int:
     for row in each(job.rows):
         job.x[row * LANES + lane] = job.initial[row]
     for j in each(job.channels):
-        for array in (job.owed, job.fast, job.rate):
+        for array in (job.owed, job.behind, job.fast, job.rate):
             scalars(array)[j * LANES + lane] = 0.0
     seed(job.key, job.first + job.path[lane], job.stream, lane, LANES)
     words = [job.stream[word * LANES + lane] for word in range(4)]
