@@ -272,6 +272,7 @@ def _gap(one: Counts, other: Counts) -> float:
     """Return the largest gap between two empirical CDFs. The sort merges two sorted runs."""
     x = np.concatenate([one.fine, other.fine])
     order = np.argsort(x, kind="stable")
-    x, jumps = x[order], np.concatenate([one.weights / one.n, other.weights / -other.n])[order]
-    gaps = np.abs(jumps.cumsum()[:-1])
-    return float((gaps * (x[1:] != x[:-1])).max(initial=0))
+    whole = 2**62  # a probability of 1, since running sums of integers are the quickest
+    jumps = np.concatenate([one.weights * (whole // one.n), other.weights * -(whole // other.n)])
+    x, gaps = x[order], np.abs(jumps[order].cumsum()[:-1])
+    return float((gaps * (x[1:] != x[:-1])).max(initial=0) / whole)

@@ -60,7 +60,7 @@ class Marginals:
         """Return the counts of one output at one time."""
         first, rest, weights = self.arrays[3 * i : 3 * i + 3]
         if rest.dtype != float:
-            rest = first + rest.cumsum(dtype=float)
+            rest = first + rest.cumsum(dtype=np.int64)  # several times as quick as in floats
         tallies = (getattr(self, name) for name in TALLIES)
         return Counts(np.concatenate([first, rest])[None], weights.astype(np.int64), *tallies)
 
