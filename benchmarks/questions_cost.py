@@ -14,11 +14,9 @@ from benchmarks.startup import with_peak
 from mlcdf import Model, Reaction
 
 
-def _together_over_alone(
-    model: Model, outputs: list[str], end: float, method: str, seeds: int
-) -> float:
+def _together_over_alone(case: panel.Busy, outputs: list[str], method: str, seeds: int) -> float:
     """Return the cost of some outputs at 20 times, over that of the costliest alone at the last."""
-    estimate = partial(mlcdf.estimate, model, tol=0.005, method=method)
+    estimate, end = partial(mlcdf.estimate, case.model, tol=0.005, method=method), case.time
     for asked in (outputs, *outputs):
         estimate(asked, end, tol=0.3)  # compile
     alone = max(cpu(partial(estimate, output, end), seeds) for output in outputs)
@@ -40,7 +38,14 @@ def _event_seconds(contact: str) -> float:
 
 def main() -> None:
     """Time each on one core."""
-    dimers, outbreak = mlcdf.models.dimerisation(), panel.outbreak().model
+    dimers = panel.Busy(mlcdf.models.dimerisation(), "D", 1)
+    several = {
+        "dimerisation, exact paths": (dimers, ["M", "P", "D"], "ssa", 1),
+        "dimerisation, leaps": (dimers, ["M", "P", "D"], "leap", 5),
+        "outbreak, leaps": (panel.outbreak(), ["S", "I", "R"], "leap", 5),
+        "decaying dimers, leaps": (panel.decaying_dimers(), ["A", "B", "C"], "leap", 3),
+        "switching gene, leaps": (panel.switching_gene(), ["On", "M", "P"], "leap", 1),
+    }
     passage = partial(mlcdf.first_passage, questions.futile_cycle(), time=100)
     gene = partial(mlcdf.estimate, questions.two_state_gene(), "M", math.inf)
     passage("S5 <= 40"), passage("S5 <= 25"), gene()  # compile and import
@@ -52,12 +57,10 @@ def main() -> None:
     """
     constant, seasonal = map(_event_seconds, ["0.002", "0.002 * (1 + 0.3 * sin(time))"])
     figures = {
-        "3 outputs at 20 times over one, exact paths": _together_over_alone(
-            dimers, ["M", "P", "D"], 1, "ssa", 1
-        ),
-        "3 outputs at 20 times over one, leaps": _together_over_alone(
-            outbreak, ["S", "I", "R"], 80, "leap", 5
-        ),
+        f"3 outputs at 20 times over one, {name}": _together_over_alone(*request)
+        for name, request in several.items()
+    }
+    figures |= {
         "10 outputs at 200 times, 10^6 molecules, leaps (MB)": with_peak(source)[0],
         "futile cycle to 40, tol=1e-6 (s)": cpu(partial(passage, "S5 <= 40", tol=1e-6), 3),
         "futile cycle to 25, tol=1e-11 (s)": cpu(partial(passage, "S5 <= 25", tol=1e-11), 3),
