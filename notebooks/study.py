@@ -150,15 +150,15 @@ def cpu_figure(run: Run, name: str, sweep: pd.DataFrame, title: str) -> None:
         (delta, rows), *others = sweeps  # the paper's δ is the smallest
         ax.loglog("eps", "cpu", "o-", data=rows, label=title)
         for other, more in others:
-            style = {"c": plots.COLOURS[3], "mfc": "white"}
-            ax.loglog("eps", "cpu", "o:", data=more, label=f"The same, δ = {other}", **style)
-            _mark_moments(ax, more, (-4, -12), ha="right", color=style["c"])
+            counts = " or ".join(map(str, sorted(set(more["moments"]))))
+            label = f"The same, δ = {other} (m = {counts})"
+            ax.loglog("eps", "cpu", "o:", data=more, label=label, c=plots.COLOURS[3], mfc="white")
         ax.axhline(rows["cpu_million"].iloc[0], color=plots.COLOURS[1], label="10⁶ exact paths")
         ax.loglog(
             "eps", "cpu_equal", "s--", data=rows, c=plots.COLOURS[2], label="Exact paths, same ε"
         )
         if "moments" in rows:
-            _mark_moments(ax, rows, (4, 5))
+            _mark_moments(ax, rows)
         ax.set_xticks(rows["eps"], [f"{eps:g}" for eps in rows["eps"]])
         ax.set_xticks([], minor=True)
         ax.margins(0.1)
@@ -169,7 +169,7 @@ def cpu_figure(run: Run, name: str, sweep: pd.DataFrame, title: str) -> None:
     run.table(sweep, name, levels={problem.name: asdict(problem.levels) for problem in PROBLEMS})
 
 
-def _mark_moments(ax: Any, rows: pd.DataFrame, offset: tuple[int, int], **style: Any) -> None:
+def _mark_moments(ax: Any, rows: pd.DataFrame) -> None:
     for row in rows.itertuples():
         text, place = f"m = {row.moments}", (row.eps, row.cpu)
-        ax.annotate(text, place, offset, textcoords="offset points", size=8, **style)
+        ax.annotate(text, place, (4, 5), textcoords="offset points", size=8)
