@@ -191,7 +191,7 @@ def test_a_bad_propensity_is_named(law, tau, either_kernel):
 
 
 def test_an_explosion_names_the_limit(either_kernel):
-    with pytest.raises(SimulationError, match=r"explodes.*limit of 1e\+11 events"):
+    with pytest.raises(SimulationError, match=r"explodes.*limit of 1e\+11 firings"):
         mlcdf.simulate(Model([Reaction("2 X -> 3 X", rate=1)], {"X": 10}), [10], 100, rng=1)
 
 
