@@ -50,7 +50,7 @@ def execute(quick: bool, source: Path, target: Path) -> None:
         {"quick": quick},
         cwd=source.parent,
         progress_bar=False,
-        extra_arguments=["--IPKernelApp.log_level=ERROR"],
+        extra_arguments=["--IPKernelApp.log_level=CRITICAL"],
     )
     print(f"{time.perf_counter() - began:4.0f} s")
     tidy(notebook)
