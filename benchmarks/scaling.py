@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import mlcdf
 from benchmarks import exact_paths, networks, record
 from benchmarks.startup import with_peak
-from mlcdf.simulators import program
+from mlcdf.program import program
 
 
 def size() -> None:

@@ -9,11 +9,11 @@ import pandas as pd
 from benchmarks import networks, record
 from mlcdf import Model
 from mlcdf.master.projection import Projection
+from mlcdf.program.program import Program
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
 from mlcdf.simulators.adaptive.layout import ROSENBROCK, Layout
 from mlcdf.simulators.adaptive.tuning import Tuning
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.simulators.scout import scout
 from mlcdf.work import SECOND

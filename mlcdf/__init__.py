@@ -4,11 +4,7 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 """
 
 from mlcdf import models, plots
-from mlcdf.distance import ks_distance
-from mlcdf.distribution import Distribution
-from mlcdf.distributions import Distributions
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
-from mlcdf.loading import load
 from mlcdf.multilevel.levels import Levels
 from mlcdf.network.files import parse_model, read_model
 from mlcdf.network.model import Model
@@ -17,6 +13,10 @@ from mlcdf.paper.adaptive_indicator import adaptive_indicator
 from mlcdf.paper.adaptive_maxent import adaptive_maxent
 from mlcdf.paper.maxent import maxent
 from mlcdf.paper.mean import Mean, multilevel_mean
+from mlcdf.results.distance import ks_distance
+from mlcdf.results.distribution import Distribution
+from mlcdf.results.distributions import Distributions
+from mlcdf.results.loading import load
 from mlcdf.routes.estimate import estimate, first_passage
 from mlcdf.sampling.simulate import simulate, simulate_pair
 from mlcdf.version import __version__

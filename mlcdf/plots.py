@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.distance import cdf_difference, steps
-from mlcdf.distribution import Distribution
 from mlcdf.errors import unknown_name
+from mlcdf.results.distance import cdf_difference, steps
+from mlcdf.results.distribution import Distribution
 
 if TYPE_CHECKING:
     import pandas as pd

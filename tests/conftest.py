@@ -5,8 +5,8 @@ import pytest
 from hypothesis import settings
 
 from mlcdf.master.projection import Projection
+from mlcdf.program import program
 from mlcdf.sampling import sampler
-from mlcdf.simulators import program
 from mlcdf.work import SECOND
 
 # Tests keep out of the user's own kernel cache.

@@ -14,11 +14,11 @@ import mlcdf
 from benchmarks import networks, panel, traps
 from benchmarks.networks import mass_action
 from mlcdf import Event, Model, Reaction, SimulationError
+from mlcdf.program.program import Program
 from mlcdf.routes.leap import _gap
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
 
 QUICK = [t for t in traps.TRAPS if t not in (traps.trough, traps.cycle, traps.both_ends)]

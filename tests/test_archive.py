@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import mlcdf
-from mlcdf import archive
+from mlcdf.results import archive
 
 STORED = Path(__file__).parent / "stored"
 

@@ -68,7 +68,7 @@ def test_a_folder_that_others_can_write_is_not_used(tmp_path, answer):
 def test_every_kernel_on_a_generic_cpu(tmp_path):
     source = """
         import mlcdf
-        from mlcdf.simulators import program
+        from mlcdf.program import program
         model = mlcdf.models.dimerisation()
         frames = [mlcdf.simulate(model, [1], 50, tau, rng=1) for tau in (None, 1 / 9, "auto")]
         for factor in (3, None):

@@ -13,7 +13,7 @@ from mlcdf.lanes.bridge import machine_code
 from mlcdf.lanes.marks import compiled
 from mlcdf.lanes.operations import rows
 from mlcdf.lanes.record import Ints, Reals, Record
-from mlcdf.simulators.program import Structure
+from mlcdf.program.program import Structure
 
 
 class Job(Record):

@@ -17,8 +17,8 @@ import mlcdf
 from benchmarks import networks
 from mlcdf import MlcdfWarning, Model, ModelError, Reaction, SimulationError, machine
 from mlcdf.network.parser import CALLS, parse
+from mlcdf.program.program import Program
 from mlcdf.simulators import batch
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import EXACT, Scheme
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits")
@@ -91,7 +91,7 @@ def test_large_networks_need_no_more_compiling_than_small_ones():
 def test_pairs_of_a_large_network_are_those_of_a_small_one(monkeypatch):
     call = {"model": mlcdf.models.dimerisation(), "times": [1], "paths": 50, "tau": 1 / 9, "rng": 1}
     written_out = mlcdf.simulate_pair(**call)
-    monkeypatch.setattr("mlcdf.simulators.program.MAX_LANE_CHANNELS", 0)
+    monkeypatch.setattr("mlcdf.program.program.MAX_LANE_CHANNELS", 0)
     assert mlcdf.simulate_pair(**call).equals(written_out)
 
 

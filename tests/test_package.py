@@ -22,10 +22,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 #: A module imports from its own layer and those after it.
-LAYERS = ["__init__", "plots", "loading", "models", "paper", "routes", "multilevel", "sampling"]
-LAYERS += ["master", "simulators", "lanes", "network", "distance", "distributions", "interpolated"]
-LAYERS += ["distribution", "goodness", "card", "archive", "machine", "work"]
-LAYERS += ["checks", "errors", "version"]
+LAYERS = ["__init__", "plots", "models", "paper", "routes", "multilevel", "sampling", "master"]
+LAYERS += ["simulators", "program", "lanes", "results", "network", "machine", "work", "checks"]
+LAYERS += ["errors", "version"]
 
 #: Later layers of which a layer must know nothing all the same.
 STRANGERS = {"paper": {"routes"}, "routes": {"lanes"}, "lanes": set(LAYERS) - {"lanes"}}
@@ -53,7 +52,7 @@ def imports():
 
 def test_imports_run_one_way():
     graph = imports()
-    for result in ("mlcdf.distribution", "mlcdf.distributions"):
+    for result in ("mlcdf.results.distribution", "mlcdf.results.distributions"):
         graph[result].remove("mlcdf.plots")  # only when it is asked to plot
     for module, others in graph.items():
         for other in others:

@@ -14,7 +14,7 @@ import mlcdf
 from benchmarks import networks
 from mlcdf import Model, ModelError, Reaction, SimulationError
 from mlcdf.lanes import cache
-from mlcdf.simulators import program
+from mlcdf.program import program
 
 
 def test_exact_paths_follow_the_law_at_every_time(either_kernel):

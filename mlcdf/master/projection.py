@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlcdf import work
-from mlcdf.distance import ks_distance
 from mlcdf.errors import SimulationError
 from mlcdf.master import solvers
 from mlcdf.master.states import Lattice
 from mlcdf.network.expression import Expr
-from mlcdf.simulators.program import Program, tidy
+from mlcdf.program.program import Program, tidy
+from mlcdf.results.distance import ks_distance
 from mlcdf.simulators.scout import Scout
 
 #: The most states, and the most counted work (about a minute).

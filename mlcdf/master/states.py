@@ -10,8 +10,8 @@ import numpy as np
 from mlcdf import work
 from mlcdf.errors import SimulationError
 from mlcdf.network.expression import apply
+from mlcdf.program.program import Program
 from mlcdf.simulators.faults import DEMAND, bad_propensity, describe
-from mlcdf.simulators.program import Program
 
 #: Candidates that are worth the overhead of one round of NumPy calls.
 _ROUND = 5000

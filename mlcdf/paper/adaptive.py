@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from mlcdf.distribution import Distribution
 from mlcdf.errors import MlcdfWarning
 from mlcdf.multilevel.hierarchy import Hierarchy, allocate
 from mlcdf.paper.mean import Z95
+from mlcdf.results.distribution import Distribution
 
 CONFIDENCE = 0.95
 

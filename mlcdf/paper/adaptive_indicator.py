@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.archive import FilePath
-from mlcdf.distribution import Distribution
 from mlcdf.errors import MlcdfWarning
 from mlcdf.multilevel.hierarchy import Hierarchy, start
 from mlcdf.multilevel.levels import Levels
 from mlcdf.network.model import Model
 from mlcdf.paper import adaptive
 from mlcdf.paper.maxent import check_max_count
+from mlcdf.results.archive import FilePath
+from mlcdf.results.distribution import Distribution
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.sampler import Sampler
 from mlcdf.sampling.streams import Rng

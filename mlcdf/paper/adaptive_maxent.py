@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.archive import FilePath
-from mlcdf.distribution import Distribution
 from mlcdf.multilevel.hierarchy import Hierarchy, start
 from mlcdf.multilevel.levels import Levels
 from mlcdf.network.model import Model
 from mlcdf.paper import adaptive
 from mlcdf.paper.maxent import MOST_MOMENTS, MomentError, check_max_count, solve
+from mlcdf.results.archive import FilePath
+from mlcdf.results.distribution import Distribution
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.sampler import Sampler

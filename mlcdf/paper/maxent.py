@@ -21,7 +21,7 @@ from contextlib import suppress
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.distribution import Distribution
+from mlcdf.results.distribution import Distribution
 
 #: Powers beyond this, and their variances, overflow on the widest support.
 MOST_MOMENTS = 20

@@ -10,12 +10,12 @@ from typing import Any, cast
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.distribution import Distribution
-from mlcdf.distributions import Distributions
 from mlcdf.errors import ModelError, warn
-from mlcdf.interpolated import Interpolated
 from mlcdf.network.expression import COMPARISONS
 from mlcdf.network.model import Model
+from mlcdf.results.distribution import Distribution
+from mlcdf.results.distributions import Distributions
+from mlcdf.results.interpolated import Interpolated
 from mlcdf.routes import auto
 from mlcdf.routes.route import Answer, Request
 from mlcdf.sampling.question import Options, Question

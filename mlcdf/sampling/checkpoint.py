@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mlcdf import archive
 from mlcdf.errors import warn
+from mlcdf.results import archive
 from mlcdf.sampling.counts import TALLIES, Counts
 from mlcdf.sampling.ledger import Ledger
 from mlcdf.sampling.marginals import Marginals, Samples, merge

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
-from mlcdf.archive import FilePath
 from mlcdf.network.model import Model
+from mlcdf.program.program import Program
+from mlcdf.results.archive import FilePath
 from mlcdf.sampling.streams import Rng
 from mlcdf.simulators.job import FOREVER
-from mlcdf.simulators.program import Program
 
 #: What to ask in place of a long run that cannot be had.
 FINITE_TIMES = (

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mlcdf.errors import SimulationError
+from mlcdf.program.program import tidy
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.marginals import Marginals, Samples
 from mlcdf.sampling.question import FINITE_TIMES, Question
 from mlcdf.simulators import batch
 from mlcdf.simulators.faults import LeapError
-from mlcdf.simulators.program import tidy
 from mlcdf.simulators.scheme import Scheme
 
 #: Paths that are to come to rest may take so many times what the pilot's did, and this much more.

@@ -8,8 +8,8 @@ import numpy as np
 
 from mlcdf.errors import SimulationError
 from mlcdf.lanes import cache
+from mlcdf.program.program import Program
 from mlcdf.simulators import faults, job
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
 from mlcdf.work import SECOND, in_words
 
@@ -21,7 +21,8 @@ _FOLDER = Path(__file__).parent
 #: The files whose code or numbers are compiled into the kernels.
 _SOURCES = (
     *sorted(_FOLDER.rglob("*.py")),
-    *(_FOLDER.parent / "network" / name for name in ("clock.py", "model.py")),
+    *sorted((_FOLDER.parent / "program").glob("*.py")),
+    *sorted((_FOLDER.parent / "network").glob("*.py")),
 )
 
 

@@ -11,8 +11,8 @@ from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
 from mlcdf.lanes.operations import anywhere, bitset, rows, spread, where
 from mlcdf.lanes.values import REAL, each, lift, stack
 from mlcdf.network.expression import Expr
-from mlcdf.simulators.arithmetic import Reader, Visit, interrupted, tabulated, value_of
-from mlcdf.simulators.program import Program, Structure
+from mlcdf.program.arithmetic import Reader, Visit, interrupted, tabulated, value_of
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
 

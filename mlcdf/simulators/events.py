@@ -12,7 +12,7 @@ from mlcdf.lanes.record import Ints, Reals
 from mlcdf.lanes.values import INT, each, lift, repeat, stack, when
 from mlcdf.network.expression import Expr
 from mlcdf.network.model import MAX_COUNT
-from mlcdf.simulators.arithmetic import Reader, next_alarm, value_of
+from mlcdf.program.arithmetic import Reader, next_alarm, value_of
 from mlcdf.simulators.job import (
     ARRIVED,
     BAD_COUNT,

@@ -12,7 +12,8 @@ from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
 from mlcdf.lanes.operations import anywhere, bitset, larger, rows, smaller, where
 from mlcdf.lanes.record import Vectors
 from mlcdf.lanes.values import REAL, each, stack
-from mlcdf.simulators.arithmetic import evaluate
+from mlcdf.program.arithmetic import evaluate
+from mlcdf.program.program import Program
 from mlcdf.simulators.direct import (
     apply,
     channels,
@@ -23,7 +24,6 @@ from mlcdf.simulators.direct import (
     new_state,
 )
 from mlcdf.simulators.job import by_channel
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
 

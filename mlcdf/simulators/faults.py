@@ -8,8 +8,8 @@ import numpy as np
 from mlcdf.errors import SimulationError
 from mlcdf.network.clock import just_after
 from mlcdf.network.model import is_count
+from mlcdf.program.program import Program
 from mlcdf.simulators import job
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
 
 #: What to do about a bad propensity.

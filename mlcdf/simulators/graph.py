@@ -11,9 +11,9 @@ from mlcdf.lanes.draws import advance, peek, uniform, wait
 from mlcdf.lanes.marks import compiled
 from mlcdf.lanes.operations import where
 from mlcdf.lanes.record import Ints, Reals
-from mlcdf.simulators.arithmetic import interrupted, propensity
+from mlcdf.program.arithmetic import interrupted, propensity
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.job import by_channel
-from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlcdf.lanes import LANES
 from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Record
-from mlcdf.simulators.program import Program
+from mlcdf.program.program import Program
 
 #: How a kernel ended. Only a path ends with ARRIVED.
 DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY, BAD_START, ARRIVED = range(

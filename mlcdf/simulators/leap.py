@@ -30,7 +30,8 @@ from mlcdf.lanes.operations import (
 )
 from mlcdf.lanes.record import Reals
 from mlcdf.network.model import MAX_COUNT
-from mlcdf.simulators.arithmetic import leap_propensity
+from mlcdf.program.arithmetic import leap_propensity
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.job import (
     BAD_RATE,
     BLOW_UP,
@@ -45,7 +46,6 @@ from mlcdf.simulators.job import (
     scratch,
     state,
 )
-from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 
 #: A leap blows up if it lands below zero by so many times its last count, and so many firings.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.job import Job
-from mlcdf.simulators.program import Program, Structure
 
 #: Where each simulator's record is. Its file is imported when it is first used.
 SIMULATORS = {

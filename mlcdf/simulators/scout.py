@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcdf.lanes import LANES
+from mlcdf.program.program import Program
 from mlcdf.simulators import batch
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import EXACT
 
 #: The counted work of a quick look and of a thorough one: about 30 ms and 1 s.

@@ -13,7 +13,8 @@ from mlcdf.lanes.marks import compiled, traced
 from mlcdf.lanes.operations import halted, lowest
 from mlcdf.lanes.record import Ints, Reals
 from mlcdf.lanes.values import each, when
-from mlcdf.simulators.arithmetic import just_before
+from mlcdf.program.arithmetic import just_before
+from mlcdf.program.program import Program
 from mlcdf.simulators.events import EventJob, alarm_of, run_events, set_out
 from mlcdf.simulators.job import (
     ARRIVED,
@@ -32,7 +33,6 @@ from mlcdf.simulators.job import (
     scratch,
     state,
 )
-from mlcdf.simulators.program import Program
 
 #: The most jumps in one sprint, so that a kernel soon notices a call to stop.
 SPRINT = 4096

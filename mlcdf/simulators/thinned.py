@@ -19,7 +19,10 @@ from mlcdf.lanes.operations import anywhere, bitset, larger, put, rows, spread, 
 from mlcdf.lanes.record import Vectors
 from mlcdf.lanes.values import REAL, lift, stack
 from mlcdf.network.expression import Expr
-from mlcdf.simulators.arithmetic import Reader, evaluate, interrupted, just_after
+from mlcdf.program.arithmetic import Reader, evaluate, interrupted, just_after
+from mlcdf.program.intervals import INSTANT, Interval, Window
+from mlcdf.program.pool import rows_read
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.direct import (
     apply,
     channels,
@@ -29,10 +32,7 @@ from mlcdf.simulators.direct import (
     new_rates,
     new_state,
 )
-from mlcdf.simulators.intervals import INSTANT, Interval, Window
 from mlcdf.simulators.job import by_channel, scratch
-from mlcdf.simulators.pool import rows_read
-from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
 

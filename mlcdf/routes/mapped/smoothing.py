@@ -21,10 +21,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mlcdf.network.expression import Expr
+from mlcdf.program.program import Program
 from mlcdf.routes.mapped.band import Fit, half_width, scatter
 from mlcdf.routes.mapped.maps import Map
 from mlcdf.sampling.counts import Counts
-from mlcdf.simulators.program import Program
 
 _NODES, _POINTS = 256, 64
 _MAX_SPAN = 2**21

@@ -16,6 +16,7 @@ from mlcdf.lanes.operations import (
     spread,
     where,
 )
+from mlcdf.program.arithmetic import alarm_in, flipped
 from mlcdf.simulators.adaptive import explicit, implicit
 from mlcdf.simulators.adaptive.job import (
     INSTANT,
@@ -28,7 +29,6 @@ from mlcdf.simulators.adaptive.job import (
 )
 from mlcdf.simulators.adaptive.layout import MIDPOINT, ROSENBROCK
 from mlcdf.simulators.adaptive.windows import has_smooth_triggers, look_ahead, varies_smoothly
-from mlcdf.simulators.arithmetic import alarm_in, flipped
 
 #: The last leap before an output has no carry, so it is only this share of a whole one. Its error
 #: in the variance then offsets that of the others.

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from mlcdf.network.expression import COMPARISONS, Expr, apply, factors
-from mlcdf.simulators.pool import quotient
-from mlcdf.simulators.program import Program
+from mlcdf.program.pool import quotient
+from mlcdf.program.program import Program
 
 _LOGIC = ("and", "or", "not")
 _STEEP = ("exp", "tanh", "atan", "sinh", "cosh")

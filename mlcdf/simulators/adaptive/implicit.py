@@ -28,6 +28,7 @@ from mlcdf.lanes.operations import (
     where,
 )
 from mlcdf.lanes.values import choose, each
+from mlcdf.program.arithmetic import propensity
 from mlcdf.simulators.adaptive.job import (
     AdaptiveJob,
     change_of,
@@ -37,7 +38,6 @@ from mlcdf.simulators.adaptive.job import (
     moment,
 )
 from mlcdf.simulators.adaptive.windows import varies_smoothly
-from mlcdf.simulators.arithmetic import propensity
 
 # Hairer and Wanner's RODAS: L-stable, of order 4, and its last stage is its error. For each stage
 # after the first, the weights of the earlier ones in its state, and in its right-hand side.

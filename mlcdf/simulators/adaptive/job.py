@@ -11,11 +11,11 @@ from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
 from mlcdf.lanes.operations import rough_inverse, smaller, sparse_dot
 from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Vectors
 from mlcdf.lanes.values import each
+from mlcdf.program.arithmetic import propensity
+from mlcdf.program.program import Program
 from mlcdf.simulators.adaptive.layout import ROSENBROCK, STAGES, Layout
-from mlcdf.simulators.arithmetic import propensity
 from mlcdf.simulators.events import EventJob
 from mlcdf.simulators.job import by_channel, scratch, state
-from mlcdf.simulators.program import Program
 
 #: What a path waits for once its leap has ended, beyond the noise: nothing more, an output, an
 #: instant at which events may run, or to be given up.

@@ -24,11 +24,12 @@ from mlcdf.lanes.operations import (
     spread,
 )
 from mlcdf.lanes.values import each
+from mlcdf.program.arithmetic import just_before
+from mlcdf.program.program import Program, Structure
 from mlcdf.simulators.adaptive.drift import advance, take_stock
 from mlcdf.simulators.adaptive.job import ABANDONED, INSTANT, ONWARD, AdaptiveJob
 from mlcdf.simulators.adaptive.layout import UNLIMITED, Layout
 from mlcdf.simulators.adaptive.noise import settle
-from mlcdf.simulators.arithmetic import just_before
 from mlcdf.simulators.events import alarm_of, run_events, set_out
 from mlcdf.simulators.job import (
     ARRIVED,
@@ -41,7 +42,6 @@ from mlcdf.simulators.job import (
     STOPPED,
     TOO_MANY,
 )
-from mlcdf.simulators.program import Program, Structure
 from mlcdf.simulators.scheme import Simulator
 
 #: A path is stuck after so many failed substeps, or draws of the noise, in a row.

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from mlcdf import work
+from mlcdf.program.pool import ragged, rows_read
+from mlcdf.program.program import Program, arithmetic
 from mlcdf.simulators.adaptive.gauges import Gauges
-from mlcdf.simulators.pool import ragged, rows_read
-from mlcdf.simulators.program import Program, arithmetic
 
 #: The ways to follow the rate equations through a substep, and the stages that each evaluates.
 MIDPOINT, CLASSICAL, DORMAND_PRINCE, ROSENBROCK = range(4)

@@ -2,9 +2,9 @@
 
 from mlcdf.lanes.marks import Lanes, compiled
 from mlcdf.lanes.operations import larger, put, rough_inverse, rows, smaller, spread, where
+from mlcdf.program.arithmetic import propensity
 from mlcdf.simulators.adaptive.job import NEGLIGIBLE, STALE, AdaptiveJob, moment
 from mlcdf.simulators.adaptive.layout import UNLIMITED
-from mlcdf.simulators.arithmetic import propensity
 
 #: A count may rise by this many times itself, where it may fall by itself.
 _RISE = 2.5

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlcdf.program.program import Program
 from mlcdf.simulators.adaptive.layout import Layout
-from mlcdf.simulators.program import Program
 
 #: The relative change of a count by which a slope is found.
 _NUDGE = 1e-6

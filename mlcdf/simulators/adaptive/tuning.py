@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlcdf.lanes import LANES
+from mlcdf.program.program import Program
 from mlcdf.simulators import batch
 from mlcdf.simulators.adaptive import stiffness
 from mlcdf.simulators.adaptive.layout import (
@@ -20,7 +21,6 @@ from mlcdf.simulators.adaptive.layout import (
     Layout,
 )
 from mlcdf.simulators.faults import LeapError
-from mlcdf.simulators.program import Program
 from mlcdf.simulators.scheme import Scheme
 from mlcdf.work import SECOND
 

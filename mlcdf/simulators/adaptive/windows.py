@@ -2,9 +2,9 @@
 
 from mlcdf.lanes.marks import Lanes, compiled, traced
 from mlcdf.lanes.operations import anywhere, larger, put, rows, smaller
+from mlcdf.program.arithmetic import just_after
+from mlcdf.program.intervals import INSTANT, Window
 from mlcdf.simulators.adaptive.job import AdaptiveJob, moment
-from mlcdf.simulators.arithmetic import just_after
-from mlcdf.simulators.intervals import INSTANT, Window
 
 
 @traced

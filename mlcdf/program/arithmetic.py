@@ -12,7 +12,9 @@ from mlcdf.lanes.operations import anywhere, exp, larger, log, smaller, wave, wh
 from mlcdf.lanes.values import alike, choose, intrinsic, libm, lift
 from mlcdf.network import clock
 from mlcdf.network.expression import CANCELLED, DRAWS, Expr
-from mlcdf.simulators.job import Job
+
+#: A kernel's argument, which holds the program's tables and its `structure`.
+Job = Any
 
 #: Gives the value of a row of the state.
 Reader = Callable[[Any], Lanes]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlcdf.distribution import Distribution, checked_table, numbers
+from mlcdf.results.distribution import Distribution, checked_table, numbers
 
 
 def ks_distance(law: Any, other: Any) -> float:

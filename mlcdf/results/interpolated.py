@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlcdf.distribution import Distribution, numbers
+from mlcdf.results.distribution import Distribution, numbers
 
 
 class Interpolated(Distribution):

@@ -22,7 +22,7 @@ from mlcdf.network.clock import alarms, is_smooth, just_after, widen_instants
 from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
-from mlcdf.simulators.pool import Pool, quickened, quotient, ragged, rows_read
+from mlcdf.program.pool import Pool, quickened, quotient, ragged, rows_read
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160

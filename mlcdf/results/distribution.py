@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlcdf import archive, checks
-from mlcdf.card import card
-from mlcdf.goodness import FitResult, judge, measured
+from mlcdf import checks
+from mlcdf.results import archive
+from mlcdf.results.card import card
+from mlcdf.results.goodness import FitResult, judge, measured
 from mlcdf.version import software_versions
 
 if TYPE_CHECKING:

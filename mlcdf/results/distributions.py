@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from mlcdf import archive
-from mlcdf.card import card
-from mlcdf.distribution import FORMAT, Distribution
+from mlcdf.results import archive
+from mlcdf.results.card import card
+from mlcdf.results.distribution import FORMAT, Distribution
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from mlcdf import archive
-from mlcdf.distribution import FORMAT, Distribution
-from mlcdf.distributions import Distributions
-from mlcdf.interpolated import Interpolated
 from mlcdf.network.model import Model
+from mlcdf.results import archive
+from mlcdf.results.distribution import FORMAT, Distribution
+from mlcdf.results.distributions import Distributions
+from mlcdf.results.interpolated import Interpolated
 
 
 def load(path: archive.FilePath) -> Any:

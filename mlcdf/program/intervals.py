@@ -11,7 +11,7 @@ from mlcdf.lanes.marks import Lanes
 from mlcdf.lanes.operations import floor, larger, smaller, spread, where
 from mlcdf.lanes.values import lift
 from mlcdf.network.expression import COMPARISONS, Expr
-from mlcdf.simulators.arithmetic import Reader, evaluate, operate
+from mlcdf.program.arithmetic import Reader, evaluate, operate
 
 #: A window of this share of the time is an instant. It cannot be made shorter.
 INSTANT = 1e-13
