@@ -19,6 +19,7 @@ from mlcdf.routes.leap import _gap
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive.tuning import Tuning
 from mlcdf.simulators.scheme import Scheme
 
 QUICK = [t for t in traps.TRAPS if t not in (traps.trough, traps.cycle, traps.both_ends)]
@@ -44,7 +45,8 @@ def test_a_bias_is_seen_and_refined_away():
 
 
 def ends(model, species, time, paths, **settings):
-    scheme, program = Scheme("adaptive", few=17.0, **settings), Program(model, [species])
+    scheme = Scheme("adaptive", **Tuning(0).scheme().settings | settings)
+    program = Program(model, [species])
     drawn = batch.run(program, scheme, np.array([time * 1.0]), Stream(scheme).key(1), range(paths))
     return drawn.states.ravel()
 
@@ -132,7 +134,7 @@ def test_one_seed_gives_one_answer(build):
 def test_a_path_does_not_depend_on_its_batch(build, integrator):
     # The clock decides where batches are cut, and so which paths share the lanes.
     case = build()
-    scheme = Scheme("adaptive", few=17.0, turnover=0.3, tolerance=0.015, integrator=integrator)
+    scheme = Tuning(0, integrator).scheme()
     program, times = Program(case.model, [case.species]), np.array([0.3, 1]) * case.time
     draw = partial(batch.run, program, scheme, times, Stream(scheme).key(1))
     whole, parts = draw(range(1050)), [draw(range(i, i + 21)) for i in range(0, 1050, 21)]

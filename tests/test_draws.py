@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlcdf.lanes import LANES, cache, draws, operations
-from mlcdf.lanes.bridge import machine_code
+from mlcdf.lanes import LANES, draws, operations
+from mlcdf.lanes.code import Code, Recipe
 from mlcdf.lanes.marks import compiled
 from mlcdf.lanes.operations import rows
 from mlcdf.lanes.record import Ints, Reals, Record
-from mlcdf.program.program import Structure
 
 
 class Job(Record):
@@ -56,10 +55,10 @@ def call(kernel, x, z=0.0, **fields):
     block = np.full(3 * padded + LANES, 0.5)
     arrays = block[-block.ctypes.data // 8 % LANES :][: 3 * padded].reshape(3, -1)
     arrays[0, :size], arrays[1, :size] = x, z
-    symbol, code = machine_code(kernel, Job, Structure())
+    recipe = Recipe((kernel,), Job)
     values = {"size": padded // LANES, "logarithm": 0, "key": np.zeros(4, dtype=np.int64)}
     values |= dict(zip(["x", "z", "out"], arrays, strict=True)) | fields
-    cache.link(symbol.encode() + b"\n" + code)(Job.pack(values))
+    Code(recipe, recipe.compile()).run(Job.pack(values))
     return arrays[:, :size]
 
 

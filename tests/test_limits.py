@@ -71,8 +71,7 @@ def test_only_the_listed_members_of_a_file_are_read_and_their_sizes_are_checked(
 
 
 def compile_work(model, scheme, outputs=None):
-    program = Program(model, outputs)
-    return scheme.simulator(program).structure(program).compile_work
+    return batch.compile_work(Program(model, outputs), scheme)
 
 
 def test_large_networks_need_no_more_compiling_than_small_ones():

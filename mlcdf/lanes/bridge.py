@@ -11,13 +11,12 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import templates
 from numba.extending import lower_builtin, lower_getattr_generic, models, register_model
 
-from mlcdf.lanes import LANES, marks
+from mlcdf.lanes import marks
 from mlcdf.lanes.record import Record
-from mlcdf.lanes.values import BOOL, INT, REAL, Pointer, Value, builders, lift, shaped
+from mlcdf.lanes.routines import RecordValue, align_stack, type_of
+from mlcdf.lanes.values import BOOL, INT, REAL, Pointer, Value, builders, lift
 
 _SCALARS = {REAL: types.float64, INT: types.int64, BOOL: types.boolean}
-_KINDS = {"int": INT, "float": REAL, "Ints": INT.as_pointer(), "Reals": REAL.as_pointer()}
-_KINDS["Vectors"] = shaped(REAL, LANES).as_pointer()
 _ANYTHING = [(types.VarArg(types.Any),)]
 
 
@@ -28,16 +27,11 @@ class _LanesType(types.Type):
 
 
 class _RecordType(types.Type):
-    """A pointer to a `Record`. The type carries the structure, so each gets its own code."""
+    """A pointer to a `Record`."""
 
-    def __init__(self, record: type[Record], structure: Any) -> None:
-        self.record, self.structure = record, structure
-        super().__init__(f"{record.__name__}{structure.digest()[:24]}")
-
-    def kind_of(self, field: str) -> ir.Type:
-        if field not in self.record.fields():
-            raise TypeError(f"A kernel uses {field!r}, which {self.record.__name__} lacks.")
-        return _KINDS[self.record.fields()[field].removeprefix("Fixed")]
+    def __init__(self, record: type[Record]) -> None:
+        self.record = record
+        super().__init__(f"{record.__module__}.{record.__name__}")
 
 
 @register_model(_LanesType)
@@ -47,20 +41,9 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, getattr(kind, "vector", INT.as_pointer()))
 
 
-class _RecordValue:
-    """The stand-in for a record."""
-
-    def __init__(self, value: ir.Value, kind: _RecordType) -> None:
-        self.ir, self.structure, self._type = value, kind.structure, kind
-
-    def __getattr__(self, field: str) -> Any:
-        kind, fields = self._type.kind_of(field), self._type.record.fields()
-        address = Pointer(self.ir).at(list(fields).index(field))
-        value = Pointer(builders[-1].bitcast(address, kind.as_pointer()), fixed=True)[0]
-        return Pointer(value.ir, fields[field].startswith("Fixed")) if kind.is_pointer else value
-
-
-def _numba_type(kind: ir.Type) -> types.Type:
+def _numba_type(kind: Any) -> types.Type:
+    if isinstance(kind, type):
+        return _RecordType(kind)
     if kind.is_pointer:
         return types.CPointer(_numba_type(kind.pointee))
     return _LanesType(kind) if isinstance(kind, ir.VectorType) else _SCALARS[kind]
@@ -71,7 +54,7 @@ def _trace(function: Callable[..., Any], builder: ir.IRBuilder, kinds: Any, args
 
     def stand_in(kind: types.Type, value: ir.Value) -> Any:
         if isinstance(kind, _RecordType):
-            return _RecordValue(value, kind)
+            return RecordValue(value, kind.record)
         return Pointer(value) if isinstance(kind, types.CPointer) else Value(value)
 
     builders.append(builder)
@@ -79,9 +62,9 @@ def _trace(function: Callable[..., Any], builder: ir.IRBuilder, kinds: Any, args
         result = function(*map(stand_in, kinds, args))
     finally:
         builders.pop()
-    return (
-        result if result is None else (result if isinstance(result, Pointer) else lift(result)).ir
-    )
+    if result is None:
+        return None
+    return (result if isinstance(result, Pointer | RecordValue) else lift(result)).ir
 
 
 def _expose(key: Any, function: Callable[..., Any], patterns: list[tuple[Any, ...]]) -> None:
@@ -109,10 +92,7 @@ def _expose(key: Any, function: Callable[..., Any], patterns: list[tuple[Any, ..
             return known[kinds](*kinds)
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> Any:
-        # Keep spilt vectors from straddling cache lines. llvmlite writes the alignment only for
-        # a function that has some other attribute.
-        builder.function.attributes.add("nounwind")
-        builder.function.attributes.alignstack = 64
+        align_stack(builder.function)
         result = _trace(function, builder, signature.args, args)
         return context.get_dummy_value() if result is None else result
 
@@ -123,16 +103,16 @@ def _expose(key: Any, function: Callable[..., Any], patterns: list[tuple[Any, ..
 
 
 @global_compiler_lock
-def machine_code(kernel: marks.Compiled, record: type[Record], structure: Any) -> tuple[str, bytes]:
-    """Compile a kernel for a structure. Return its symbol and its object code."""
+def machine_code(kernel: marks.Compiled, record: type[Record]) -> tuple[list[str], bytes]:
+    """Compile a kernel. Return its one symbol and its object code."""
     while marks.unannounced:
         function = marks.unannounced.pop()
         _expose(function, function, _ANYTHING)
-    signature = (_RecordType(record, structure),)
+    signature = (_RecordType(record),)
     kernel.dispatcher.compile(signature)
     result = kernel.dispatcher.overloads[signature]
     _, _, (code, _) = result.library.serialize_using_object_code()
-    return result.fndesc.llvm_func_name, code
+    return [result.fndesc.llvm_func_name], code
 
 
 @templates.infer_getattr
@@ -140,7 +120,7 @@ class _Fields(templates.AttributeTemplate):
     key = _RecordType
 
     def generic_resolve(self, record: _RecordType, field: str) -> types.Type:
-        return _numba_type(record.kind_of(field))
+        return _numba_type(type_of(record.record, field))
 
 
 @lower_getattr_generic(_RecordType)

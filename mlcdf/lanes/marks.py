@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, TypeVar, cast
 Lanes: TypeAlias = Any
 #: An array of those.
 Rows: TypeAlias = Any
+#: A truth value in each lane.
+Mask: TypeAlias = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -19,8 +21,16 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], inline: bool = False) -> None:
         self.function, self._inline = function, inline
-        self.name = f"{function.__module__}.{function.__qualname__}"
+        self.__module__, self.__name__ = function.__module__, function.__name__
         self._dispatcher: Any = None
+
+    def __reduce__(self) -> str:
+        return self.__name__  # by reference, as a function is
+
+    @property
+    def record(self) -> Any:
+        """The type of a kernel's one argument, as its annotation names it."""
+        return self.function.__globals__[self.function.__annotations__["job"]]
 
     @property
     def dispatcher(self) -> Any:

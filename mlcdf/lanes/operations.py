@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,7 @@ def halted(flag: Rows) -> bool:
     return Value(builders[-1].load_atomic(flag.at(0), "monotonic", 8)) != 0
 
 
+@cache
 def fit(function: Callable[[float], float], low: float, high: float, degree: int) -> list[float]:
     """Return the coefficients, lowest first, of the Chebyshev interpolant on an interval."""
     series = Chebyshev.interpolate(np.vectorize(function), degree, [low, high])

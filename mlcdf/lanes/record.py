@@ -1,5 +1,6 @@
-"""The one argument of a kernel: a C structure of numbers and of pointers to arrays."""
+"""The one argument of a kernel: a C structure of numbers, pointers and smaller records."""
 
+import sys
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, TypeAlias
@@ -17,34 +18,60 @@ FixedReals: TypeAlias = Any
 #: A pointer to rows of float64, each with a number for every lane.
 Vectors: TypeAlias = Any
 
+#: The address of the routine that has the field's name.
+Address: TypeAlias = Any
+
 
 class Record:
-    """A subclass lists its fields as annotations: `int`, `float` or one of the pointers above.
+    """A subclass lists its fields as annotations: `int`, `float`, a type above, or another record.
 
-    Its module must postpone the evaluation of annotations, so that their names survive.
+    Its module must postpone the evaluation of annotations, so that their names survive. A subclass
+    starts with the fields of its base, so code that was compiled for the base serves it too.
     """
 
-    #: Not a field: what the kernel is compiled for. Traced functions can read it.
+    #: Not a field: what a routine is compiled for. Only routines can read it.
     structure: Any
 
     @classmethod
     @cache
-    def fields(cls) -> dict[str, str]:
-        """Return the name of each field's type, in order. Each takes eight bytes."""
-        found: dict[str, str] = {}
+    def fields(cls) -> dict[str, Any]:
+        """Return each field's type, in order: its name, or for a *part* its class."""
+        found: dict[str, Any] = {}
         for base in reversed(cls.__mro__[: cls.__mro__.index(Record)]):
-            found |= base.__annotations__
+            for field, kind in base.__annotations__.items():
+                part = getattr(sys.modules[base.__module__], kind, None)
+                is_part = isinstance(part, type) and issubclass(part, Record)
+                found[field] = part if is_part else kind
         return found
 
     @classmethod
+    @cache
+    def place(cls, field: str | None) -> int:
+        """Return the words of eight bytes before a field, or with None those of all."""
+        words = 0
+        for other, kind in cls.fields().items():
+            if other == field:
+                break
+            words += 1 if isinstance(kind, str) else kind.place(None)
+        return words
+
+    @classmethod
     def pack(cls, values: Mapping[str, Any]) -> np.ndarray:
-        """Return the structure's bytes. The caller must keep the arrays in `values` alive."""
-        words = np.zeros(len(cls.fields()), dtype=np.int64)
-        for place, (field, kind) in enumerate(cls.fields().items()):
+        """Return the structure's bytes. The caller must keep the arrays in `values` alive.
+
+        A part takes its fields from the mapping under its name, and any others from `values`.
+        """
+        words = np.zeros(cls.place(None), dtype=np.int64)
+        for field, kind in cls.fields().items():
+            place = cls.place(field)
+            if not isinstance(kind, str):
+                part = kind.pack({**values, **values.get(field, {})})
+                words[place : place + len(part)] = part
+                continue
             if field not in values:
                 raise TypeError(f"{cls.__name__} was given no {field!r}.")
             value = values[field]
-            if kind == "int":
+            if kind in ("int", "Address"):
                 words[place] = value
             elif kind == "float":
                 words.view(np.float64)[place] = value

@@ -14,7 +14,7 @@ from llvmlite import ir
 
 REAL, INT, BOOL = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 
-#: The builder of the code being traced is the last. Numba compiles one function at a time.
+#: The builder of the code being traced is the last.
 builders: list[ir.IRBuilder] = []
 
 
@@ -170,6 +170,14 @@ def stack(size: int, kind: ir.Type, lanes: int) -> Pointer:
     return Pointer(builder.bitcast(array, shaped(kind, lanes).as_pointer()))
 
 
+def variable(first: Any) -> Pointer:
+    """Return a local array of one item, for a value that changes from round to round of a loop."""
+    value = lift(first)
+    array = stack(1, value.kind, value.lanes)
+    array[0] = value
+    return array
+
+
 def each(count: Any) -> Iterator[Value]:
     """Make the body of a `for` statement a loop over 0, 1, ..., count - 1, traced once."""
     builder, counter = builders[-1], stack(1, INT, 0)
@@ -209,12 +217,38 @@ def choose(index: Any, cases: Sequence[Callable[[], Any]], lanes: int) -> Value:
 
 
 @contextmanager
-def repeat() -> Iterator[Callable[[Value], None]]:
-    """Make what is traced inside a loop. It must end by calling what this yields, with the
-    condition for another round."""
+def repeat() -> Iterator[Callable[[Any], None]]:
+    """Make what is traced inside an endless loop. Yields a function that leaves it on a condition.
+
+    What was computed before the first such call can be used after the loop.
+    """
     builder = builders[-1]
     body, end = builder.append_basic_block(), builder.append_basic_block()
+
+    def leave_if(condition: Any) -> None:
+        rest = builder.append_basic_block()
+        builder.cbranch(condition.ir, end, rest)
+        builder.position_at_end(rest)
+
     builder.branch(body)
     builder.position_at_end(body)
-    yield lambda condition: builder.cbranch(condition.ir, body, end)
+    yield leave_if
+    builder.branch(body)
     builder.position_at_end(end)
+
+
+def shared(name: str, body: Callable[..., Any], *items: Any) -> Value:
+    """Return `body(*items)`, from a function that is traced only once for all its callers."""
+    values, module = [lift(item) for item in items], builders[-1].module
+    symbol = ".".join([name, *(str(value.lanes) for value in values)])
+    if symbol not in module.globals:
+        result = shaped(REAL, max(value.lanes for value in values))
+        signature = ir.FunctionType(result, [value.ir.type for value in values])
+        function = ir.Function(module, signature, symbol)
+        function.linkage = "internal"
+        builders.append(ir.IRBuilder(function.append_basic_block()))
+        try:
+            builders[-1].ret(body(*map(Value, function.args)).ir)
+        finally:
+            builders.pop()
+    return Value(builders[-1].call(module.globals[symbol], [value.ir for value in values]))

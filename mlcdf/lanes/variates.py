@@ -39,12 +39,12 @@ def lognormal(source: Source, mu: Lanes, sigma: Lanes) -> Lanes:
 def _large_gamma(source: Source, shape: Lanes) -> Lanes:
     """Draw by Marsaglia and Tsang's rejection method, for a finite shape of 1 or more."""
     result, d = stack(1, REAL, 0), shape - 1 / 3
-    with repeat() as again:
+    with repeat() as leave_if:
         z = normal(source, lift(0.0), lift(1.0))
         w = z / sqrt(9.0 * d)
         excess = w * (3.0 + w * (3.0 + w))  # (1 + w)³ - 1, which must not be rounded through 1
         result[0] = d + d * excess
-        again(~(libm("log", source()) < 0.5 * z * z + d * (libm("log1p", excess) - excess)))
+        leave_if(libm("log", source()) < 0.5 * z * z + d * (libm("log1p", excess) - excess))
     return result[0]
 
 
@@ -67,7 +67,7 @@ def binomial(source: Source, trials: Lanes, chance: Lanes) -> Lanes:
     valid &= (chance >= 0.0) & (chance <= 1.0)
     count, left, share = (stack(1, REAL, 0) for _ in range(3))
     count[0], left[0], share[0] = 0.0, trials, chance
-    with when(valid & (trials > 0.0)), repeat() as again:
+    with when(valid & (trials > 0.0)), repeat() as leave_if:
         n, p = left[0], share[0]
         rank = smaller(floor(n * p) + 1.0, n)
         below = _large_gamma(source, rank)
@@ -76,7 +76,7 @@ def binomial(source: Source, trials: Lanes, chance: Lanes) -> Lanes:
         count[0] += where(inside, rank, 0.0)
         left[0] = where(inside, n - rank, rank - 1.0)
         share[0] = where(inside, (p - place) / (1.0 - place), p / place)
-        again((left[0] > 0.0) & (share[0] > 0.0))
+        leave_if(~((left[0] > 0.0) & (share[0] > 0.0)))
     return where(valid, count[0], math.nan)
 
 
@@ -85,12 +85,12 @@ def poisson(source: Source, mean: Lanes) -> Lanes:
     valid = (mean >= 0.0) & _finite(mean)
     count, left = stack(1, REAL, 0), stack(1, REAL, 0)
     count[0], left[0] = 0.0, where(valid, mean, 0.0)
-    with repeat() as again:
+    with repeat() as leave_if:
         span = left[0]
         rank = floor(span) + 1.0
         arrival = _large_gamma(source, rank)
         inside = arrival < span
         count[0] += where(inside, rank, 0.0)
         left[0] = span - arrival
-        again(inside)
+        leave_if(~inside)
     return where(valid, count[0] + binomial(source, rank - 1.0, span / arrival), math.nan)

@@ -1,7 +1,7 @@
 """Finite state projection, after Munsky and Khammash: the master equation on a growing box.
 
 Mass that leaves the box is lost for good, so each computed probability is a lower bound, and
-the lost mass bounds the error. The box starts around a few exact paths, and grows through the
+the lost mass bounds the error. The box starts around a few rough paths, and grows through the
 faces that leak.
 """
 
@@ -104,14 +104,21 @@ class Projection:
             )
         self.lattice = Lattice(program)
         self.best: Solution | None = None
+        self.low = self.high = self.lattice.start
+        self._states: np.ndarray | None = None
+        self._places: dict[Expr, tuple[np.ndarray, np.ndarray]] = {}
+        self.tol = self.spent = self._planned = self._searching = self._budget = 0.0
+        self.take_in(scout)
+
+    def take_in(self, scout: Scout) -> None:
+        """Make the box hold the counts that some paths were seen to reach, with a margin."""
         low, high = (edge[self.lattice.rows].astype(np.int64) for edge in (scout.low, scout.high))
         self._seen, self._events = high - low + 1, scout.events
         firing = np.abs(self.lattice.moves).max(axis=0, initial=0)
         margin = self._seen // _MARGIN_DIVISOR + _MARGIN_FIRINGS * firing
-        self.low, self.high = np.maximum(low - margin, 0), high + margin
-        self._states: np.ndarray | None = None
-        self._places: dict[Expr, tuple[np.ndarray, np.ndarray]] = {}
-        self.tol = self.spent = self._planned = self._searching = self._budget = 0.0
+        down, up = self.low - np.maximum(low - margin, 0), high + margin - self.high
+        if (down > 0).any() or (up > 0).any():
+            self._grow(np.maximum(down, 0), np.maximum(up, 0))
 
     @property
     def states(self) -> np.ndarray:

@@ -1,26 +1,29 @@
 """A model's own arithmetic, traced from its expression trees."""
 
+from __future__ import annotations
+
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any
 
-from mlcdf.lanes import variates
+from mlcdf.lanes import LANES, variates
 from mlcdf.lanes.marks import Lanes, Rows, traced
 from mlcdf.lanes.operations import anywhere, exp, larger, log, smaller, wave, where
-from mlcdf.lanes.values import alike, choose, intrinsic, libm, lift
+from mlcdf.lanes.values import alike, choose, each, intrinsic, libm, lift, shared
 from mlcdf.network import clock
 from mlcdf.network.expression import CANCELLED, DRAWS, Expr
+from mlcdf.program.pool import distinct
 
-#: A kernel's argument, which holds the program's tables and its `structure`.
+#: A routine's argument, which holds the program's constants and tables, and has its `structure`.
 Job = Any
 
 #: Gives the value of a row of the state.
 Reader = Callable[[Any], Lanes]
 
-#: Computes something of a tree, given how to read its rows and its constants.
-Visit = Callable[[Expr, Reader, Reader], Lanes]
+#: Given how to read rows and constants, returns a function that computes something of a tree.
+Reading = Callable[[Reader, Reader], Callable[[Expr], Lanes]]
 
 just_after, just_before = traced(clock.just_after), traced(clock.just_before)
 
@@ -98,97 +101,79 @@ _OPERATIONS: dict[str, Callable[..., Lanes]] = {
 }
 
 
+#: The operations that take much code.
+_BULKY = ("^", "near^", "nearexp", "nearsin", "nearcos")
+
+
 def operate(op: str, *args: Lanes) -> Lanes:
     """Return one operation of some values."""
-    return (_OPERATIONS.get(op) or partial(libm, op))(*args)
+    if op in _OPERATIONS and op not in _BULKY:
+        return _OPERATIONS[op](*args)
+    return shared(f"mlcdf.{op}", _OPERATIONS.get(op) or partial(libm, op), *args)
 
 
-def evaluate(
-    expr: Expr, row: Reader, constant: Reader, time: Lanes, source: variates.Source | None = None
-) -> Lanes:
-    """Return the value of a tree, given the values of its leaves, and a source for any draws."""
+class Evaluator:
+    """Gives the values of trees in one state, computing what they have in common only once.
 
-    def visit(node: Expr) -> Lanes:
-        if node.op in _DRAWS:
-            return _DRAWS[node.op](source, *[visit(arg) for arg in node.args])
-        if node.args:
-            return operate(node.op, *[visit(arg) for arg in node.args])
-        if node.op == "number":
-            return lift(node.value)
-        return time if node.op == "time" else (row if node.op == "row" else constant)(node.value)
+    Parameters
+    ----------
+    row, constant
+        Give the values of the leaves.
+    time
+        Trees are read just after it.
+    source
+        Serves any random draws.
+    """
 
-    return visit(expr)
+    def __init__(
+        self, row: Reader, constant: Reader, time: Lanes, source: variates.Source | None = None
+    ) -> None:
+        self.time, self._source = time, source
+        self._leaves = {"row": row, "constant": constant, "number": lift}
+        self._leaves["time"] = lambda _: just_after(time)
+        self._known: dict[Expr, Lanes] = {}
+
+    def __call__(self, tree: Expr) -> Lanes:
+        """Return the value of a tree, in lanes if the time is."""
+        return alike(self._visit(tree), self.time)[0]
+
+    def _visit(self, node: Expr) -> Lanes:
+        if node.random or node not in self._known:
+            args = [self._visit(arg) for arg in node.args]
+            if node.op in _DRAWS:
+                return _DRAWS[node.op](self._source, *args)
+            found = operate(node.op, *args) if args else self._leaves[node.op](node.value)
+            self._known[node] = found
+        return self._known[node]
 
 
-def value_of(
-    job: Job, expr: Expr, row: Reader, time: Lanes, source: variates.Source | None = None
-) -> Lanes:
-    """Return the value of a tree just after `time`, in lanes if `time` is."""
-    moment = just_after(time) if expr.timed else time
-    return alike(evaluate(expr, row, job.constants.__getitem__, moment, source), time)[0]
+def evaluator(job: Job, x: Rows, time: Lanes) -> Evaluator:
+    """Return the evaluator of the state x."""
+    return Evaluator(x.__getitem__, job.constants.__getitem__, time)
 
 
-def tabulated(job: Job, j: Any, row: Reader, lanes: int, visit: Visit) -> Lanes:
-    """Visit the law of channel j, as the tables give it."""
+def tabulated(job: Job, j: Any, row: Reader, lanes: int, reading: Reading) -> Lanes:
+    """Return what a `reading` makes of tree number j, as the tables give it."""
     shapes = job.structure.shapes
     if len(shapes) == 1:  # as in mass action: two tables fewer to read
-        which, start = lift(0), j * sum(n.op in ("row", "constant") for n in shapes[0].walk())
+        which, start = lift(0), j * sum(n.op in ("row", "constant") for n in distinct(shapes))
     else:
         which, start = job.shape[j], job.operand_start[j]
 
     def case(shape: Expr) -> Lanes:
-        return visit(
-            shape,
-            lambda i: row(job.operand[start + i]),
-            lambda i: job.constants[job.operand[start + i]],
-        )
+        return reading(
+            lambda i: row(job.operand[start + i]), lambda i: job.constants[job.operand[start + i]]
+        )(shape)
 
     return choose(which, [partial(case, shape) for shape in shapes], lanes)
 
 
-@traced
-def propensity(job: Job, j: int, x: Rows, time: Lanes) -> Lanes:
-    """Return the propensity of channel j, from the tables. It is NaN if a term is negative."""
-    return tabulated(job, j, x.__getitem__, time.lanes, partial(evaluate, time=just_after(time)))
-
-
-@traced
-def leap_propensity(job: Job, j: int, x: Rows) -> Lanes:
-    """Return a leap path's propensity, which reads a count below zero as zero."""
-    return tabulated(job, j, lambda i: larger(x[i], 0.0), x[0].lanes, partial(evaluate, time=0.0))
-
-
-@traced
-def alarm_in(job: Job, x: Rows, time: Lanes) -> Lanes:
-    """Return `next_alarm` of a state in lanes."""
-    return alike(next_alarm(job, x.__getitem__, time), time)[0]
-
-
-def next_alarm(job: Job, row: Reader, time: Lanes) -> Lanes:
-    """Return when time alone may next change a rate or a trigger."""
-    soonest: Lanes = lift(math.inf)
-    for alarm in job.structure.alarms:
-        at = value_of(job, alarm, row, time)
-        soonest = where(at >= just_after(time), smaller(at, soonest), soonest)
-    return soonest
-
-
-@traced
-def interrupted(job: Job, x: Rows, armed: Rows, time: Lanes, jump: Lanes) -> Lanes:
-    """Say where a trigger has changed, or an alarm rings before the next jump."""
-    result = flipped(job, x, armed, time)
-    if job.structure.alarms:
-        result = result | (jump >= next_alarm(job, x.__getitem__, time))
-    return result
-
-
-@traced
-def flipped(job: Job, x: Rows, armed: Rows, time: Lanes) -> Lanes:
-    """Say where a trigger has changed since it was last seen, or the goal is reached."""
-    result: Lanes = lift(False)
-    if job.structure.goal:
-        result = value_of(job, job.structure.goal, x.__getitem__, time) != 0.0
-    for i, switch in enumerate(job.structure.switches):
-        true = value_of(job, switch.trigger, x.__getitem__, time) != 0.0
-        result = result | (true ^ (armed[i] != 0.0))
-    return result
+def each_law(job: Job, row: Reader, reading: Reading) -> Iterator[tuple[Any, Lanes]]:
+    """Yield each channel with what a `reading` makes of its law, written out or from tables."""
+    if job.structure.shapes:
+        for index in each(job.channels):
+            yield index, tabulated(job, index, row, LANES, reading)
+    else:
+        read = reading(row, job.constants.__getitem__)
+        for j, law in enumerate(job.structure.laws):
+            yield j, read(law)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 from mlcdf.lanes.marks import Lanes
 from mlcdf.lanes.operations import floor, larger, smaller, spread, where
 from mlcdf.lanes.values import lift
-from mlcdf.network.expression import COMPARISONS, Expr
-from mlcdf.program.arithmetic import Reader, evaluate, operate
+from mlcdf.network.expression import COMPARISONS, TIME, Expr
+from mlcdf.program.arithmetic import Evaluator, Reader, just_after, operate
 
 #: A window of this share of the time is an instant. It cannot be made shorter.
 INSTANT = 1e-13
@@ -54,7 +54,7 @@ class Interval(NamedTuple):
 
 
 class Window:
-    """A window of time, over which the state does not change.
+    """A window of time, over which the state does not change. Its ends are read just after.
 
     Attributes
     ----------
@@ -64,24 +64,27 @@ class Window:
     """
 
     def __init__(
-        self, start: Lanes, end: Lanes, known: Mapping[Expr, Interval] | None = None
+        self,
+        row: Reader,
+        constant: Reader,
+        start: Lanes,
+        end: Lanes,
+        known: Mapping[Expr, Interval] | None = None,
     ) -> None:
-        self._time, self._known = Interval(start, end), known or {}
+        self._steady = Evaluator(row, constant, start)
+        self._known = {TIME: Interval(just_after(start), just_after(end)), **(known or {})}
         self.resolved: Lanes = spread(0.0) == 0.0
 
-    def enclose(self, tree: Expr, row: Reader, constant: Reader) -> Interval:
+    def enclose(self, tree: Expr) -> Interval:
         """Return bounds on a tree."""
         if not tree.timed:
-            value = evaluate(tree, row, constant, self._time.low) + spread(-0.0)
+            value = self._steady(tree)
             return Interval(value, value)
-        if tree.op == "time":
-            return self._time
-        if tree in self._known:
-            return self._known[tree]
-        args = [self.enclose(arg, row, constant) for arg in tree.args]
-        result = _apply(tree.op, args)
-        self.resolved &= ~_unresolved(tree.op.removeprefix("near"), args, result)
-        return result
+        if tree not in self._known:
+            args = [self.enclose(arg) for arg in tree.args]
+            result = self._known[tree] = _apply(tree.op, args)
+            self.resolved &= ~_unresolved(tree.op.removeprefix("near"), args, result)
+        return self._known[tree]
 
 
 def _apply(op: str, args: list[Interval]) -> Interval:
@@ -218,4 +221,4 @@ def _rules(op: str, one: Interval, args: list[Interval]) -> Lanes:
     """Say whether one argument of "min" or "max" is the result throughout."""
     others = [arg for arg in args if arg is not one]
     tests = [one.high <= arg.low if op == "min" else one.low >= arg.high for arg in others]
-    return reduce(lambda a, b: a & b, tests)
+    return reduce(lambda a, b: a & b, tests, lift(True))

@@ -9,6 +9,11 @@ import numpy as np
 
 from mlcdf.network.expression import Expr, apply, factors, number
 
+_K, _X, _Y, _D = (Expr(op, value=i) for i, op in enumerate(["constant", "row", "row", "constant"]))
+
+#: The shape of mass action up to second order.
+_MASS_ACTION = _K * _X * (_Y + _D)
+
 
 class Pool:
     """The constants that have been taken out of some trees.
@@ -20,29 +25,41 @@ class Pool:
         self._row, self._parameters = row, dict(parameters)
         self.constants: list[float] = []
         self._slots: dict[Expr, Expr] = {}
+        self._hoisted: dict[tuple[Expr, bool], Expr] = {}
+        self._varying: dict[Expr, bool] = {}
 
     def copy(self) -> Pool:
         """Return a pool to which more can be added."""
         other = Pool(self._row, self._parameters)
         other.constants, other._slots = list(self.constants), dict(self._slots)
+        other._hoisted, other._varying = dict(self._hoisted), self._varying
         return other
 
     def varies(self, expr: Expr) -> bool:
         """Say whether a tree depends on the state, on time or on chance."""
-        return expr.timed or expr.random or any(text in self._row for text in expr.names())
+        if not expr.args:
+            return expr.timed or (expr.op == "name" and expr.value in self._row)
+        if expr not in self._varying:
+            self._varying[expr] = expr.random or any(map(self.varies, expr.args))
+        return self._varying[expr]
 
     def hoist(self, expr: Expr, loose: bool = False) -> Expr:
         """Put rows for names, and a constant for each subtree that does not vary.
 
         Where a tree is `loose`, rounding cannot change a sign or a comparison, so it may be
-        rearranged for speed.
+        rearranged for speed. Equal subtrees that vary stay equal, so that code can share them.
         """
-        op, args = expr.op, expr.args
         if not self.varies(expr):
             if expr not in self._slots or not expr.names():  # equal numbers are a coincidence
                 self._slots[expr] = Expr("constant", value=len(self.constants))
                 self.constants.append(float(expr.evaluate(self._parameters)))
             return self._slots[expr]
+        if (expr, loose) not in self._hoisted:
+            self._hoisted[expr, loose] = self._hoist_parts(expr, loose)
+        return self._hoisted[expr, loose]
+
+    def _hoist_parts(self, expr: Expr, loose: bool) -> Expr:
+        op, args = expr.op, expr.args
         if not args:
             return Expr("row", value=self._row[expr.value]) if op == "name" else expr
         if loose and op in ("*", "/"):
@@ -63,39 +80,61 @@ class Pool:
                 parts.append(self.hoist(arg, loose and keeps))
         return Expr(f"near{op}" if loose and op in ("^", "exp") else op, tuple(parts))
 
-    def _padded(self, law: Expr) -> Expr:
-        """Write mass action up to second order as k x (y + d), which spares a kernel a branch.
+    def _mass_action(self, law: Expr) -> list[Expr] | None:
+        """Return k, x, y and d if a law is k x (y + d). One shape for all spares a branch.
 
         The kernels' state has a last row of ones, to stand for the missing factors.
         """
         rate, *rest = law.args if law.op == "*" else [law]
         if rate.op != "constant" or len(rest) > 2 or not all(map(_is_falling, rest)):
-            return law
+            return None
         if rest and rest[0].op != "row":
-            return law
+            return None
         x, y = [*rest, *[Expr("row", value=len(self._row))] * 2][:2]
         y, offset = y.args if y.op == "+" else (y, number(0))
         if offset not in self._slots:
             self.hoist(offset)
-        return rate * x * (y + self._slots[offset])
+        return [rate, x, y, self._slots[offset]]
 
     def tabulate(self, trees: Iterable[Expr]) -> tuple[tuple[Expr, ...], dict[str, np.ndarray]]:
         """Return the distinct shapes of some hoisted trees, and the tables that fill them in."""
         operands: list[list[int]] = []
         shapes: dict[Expr, int] = {}
-
-        def blank(expr: Expr) -> Expr:
-            if expr.op in ("row", "constant"):
-                operands[-1].append(expr.value)
-                return Expr(expr.op, value=len(operands[-1]) - 1)
-            return Expr(expr.op, tuple([blank(arg) for arg in expr.args]), expr.value)
-
         shape = []
         for tree in trees:
-            operands.append([])
-            shape.append(shapes.setdefault(blank(self._padded(tree)), len(shapes)))
+            leaves = self._mass_action(tree)
+            blank, leaves = (_MASS_ACTION, leaves) if leaves else _blanked(tree)
+            operands.append([leaf.value for leaf in leaves])
+            shape.append(shapes.setdefault(blank, len(shapes)))
         tables = {"shape": np.array(shape, dtype=np.int64), **ragged("operand", operands)}
         return tuple(shapes), tables
+
+
+def _blanked(tree: Expr) -> tuple[Expr, list[Expr]]:
+    """Return a tree whose rows and constants are numbered as they come, and what those were."""
+    leaves: list[Expr] = []
+    done: dict[Expr, Expr] = {}
+
+    def blank(expr: Expr) -> Expr:
+        if expr not in done and expr.op in ("row", "constant"):
+            done[expr] = Expr(expr.op, value=len(leaves))
+            leaves.append(expr)
+        elif expr not in done:
+            done[expr] = Expr(expr.op, tuple([blank(arg) for arg in expr.args]), expr.value)
+        return done[expr]
+
+    return blank(tree), leaves
+
+
+def distinct(trees: Iterable[Expr]) -> list[Expr]:
+    """Return every subtree of some trees once. Code computes each only once."""
+    found: dict[Expr, None] = {}
+    waiting = list(trees)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found[node] = None
+            waiting += node.args
+    return list(found)
 
 
 def ragged(key: str, lists: Sequence[Sequence[int]]) -> dict[str, np.ndarray]:
@@ -119,7 +158,7 @@ def quickened(tree: Expr) -> Expr:
 
 def rows_read(tree: Expr) -> list[int]:
     """Return the rows that a hoisted tree reads."""
-    return sorted({node.value for node in tree.walk() if node.op == "row"})
+    return sorted({node.value for node in distinct([tree]) if node.op == "row"})
 
 
 def quotient(above: list[Expr], below: list[Expr]) -> Expr:

@@ -1,28 +1,26 @@
 """A model laid out for the simulators: indices for names, and numbers apart from structure.
 
-Kernels are compiled for a `Structure`, which holds no name and no parameter value. So models
-that differ only in those share their kernels.
+Routines are compiled for a `Structure`, which holds no name and no parameter value. So models
+that differ only in those share their code.
 """
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mlcdf import work
 from mlcdf.errors import ModelError
-from mlcdf.lanes import LANES
 from mlcdf.network.clock import alarms, is_smooth, just_after, widen_instants
 from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Reaction
-from mlcdf.program.pool import Pool, quickened, quotient, ragged, rows_read
+from mlcdf.program.pool import Pool, distinct, quickened, quotient, ragged, rows_read
+from mlcdf.program.structure import Effect, Structure, Switch
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
 MAX_LANE_CHANNELS = 160
@@ -30,8 +28,8 @@ MAX_LANE_CHANNELS = 160
 #: The rows, terms of laws and changes that are written out as code, in a few seconds at most.
 _MOST_WRITTEN_OUT = 3000
 
-#: What one firing adds to each row of the state that it changes.
-Effect = tuple[tuple[int, int], ...]
+#: The terms of a law that is too short to repeat itself.
+_SHORT_LAW = 20
 
 #: The significant digits of an output that is not a whole number.
 _DIGITS = 13
@@ -40,63 +38,6 @@ _DIGITS = 13
 ARRIVAL = "<arrival>"
 
 _Derived = TypeVar("_Derived")
-
-
-@dataclass(frozen=True)
-class Switch:
-    """An event, with rows for names."""
-
-    trigger: Expr
-    assignments: tuple[tuple[int, Expr], ...]
-    at_start: bool
-    persistent: bool
-    values_at_trigger: bool
-
-
-@dataclass(frozen=True)
-class Structure:
-    """All that a kernel is compiled for.
-
-    Its trees have the leaves "row" (of the state) and "constant", each with an index, and some
-    more operations: "checked" turns a negative value into NaN, and those whose names start with
-    "near" may be wrong in the last bits. A kernel either has each channel's `laws` and `effects`
-    written into it, or reads tables and has only the distinct `shapes` of the laws.
-    """
-
-    width: int = LANES
-    rows: int = 0
-    species: int = 0
-    laws: tuple[Expr, ...] = ()
-    effects: tuple[Effect, ...] = ()
-    shapes: tuple[Expr, ...] = ()
-    switches: tuple[Switch, ...] = ()
-    alarms: tuple[Expr, ...] = ()
-    starts: tuple[tuple[int, Expr], ...] = ()  # the rows that are drawn for each path, in order
-    goal: Expr | None = None  # a path stops once this holds, with the time in its last row
-    smooth: tuple[Expr, ...] = ()  # trees that the kernel must follow through time
-    smooth_triggers: tuple[Expr, ...] = ()
-
-    @property
-    def compile_work(self) -> float:
-        """The counted work of compiling its trees, beyond that of the kernel's own code."""
-        trees = [*self.laws, *self.shapes, *self.alarms, *self.smooth, *self.smooth_triggers]
-        trees += [tree for _, tree in self.starts]
-        for switch in self.switches:
-            trees += [switch.trigger, *(value for _, value in switch.assignments)]
-        events = work.COMPILE_EVENT * len(self.switches)
-        return work.COMPILE_NODE * sum(tree.size for tree in trees) + events
-
-    def digest(self) -> str:
-        """Return a fingerprint that is the same in every process."""
-
-        def flat(item: Any) -> Any:
-            if isinstance(item, Expr):
-                return [(node.op, node.value, len(node.args)) for node in item.walk()]
-            if isinstance(item, Structure | Switch):
-                return flat(tuple(vars(item).values()))
-            return [flat(part) for part in item] if isinstance(item, tuple) else item
-
-        return hashlib.sha256(repr(flat(self)).encode()).hexdigest()
 
 
 class Program:
@@ -190,13 +131,11 @@ class Program:
                 found.append(f"time-dependent rate of {reaction.label}")
         return found
 
-    def structure(self, **parts: Any) -> Structure:
-        """Return a structure with the given parts, and with the model's events and alarms."""
-        if self.switches or self.starts:
-            parts["species"] = sum(text in self.model.initial for text in self.names)
-        if self.goals:
-            (parts["goal"],) = self.goals
-        return Structure(switches=self.switches, alarms=self.alarms, starts=self.starts, **parts)
+    def watching(self, **parts: Any) -> Structure:
+        """Return a structure with the given parts, and with all that can interrupt a path."""
+        triggers = tuple(Switch(switch.trigger) for switch in self.switches)
+        goal = self.goals[0] if self.goals else None
+        return Structure(switches=triggers, alarms=self.alarms, goal=goal, **parts)
 
     def guarded(self, j: int) -> Expr:
         """Return the propensity of reaction j, made 0 where a reactant is missing."""
@@ -322,10 +261,15 @@ class Program:
 
 def arithmetic(trees: Iterable[Expr]) -> float:
     """Return the counted work of evaluating some hoisted trees in one lane."""
-    return sum(_work(node) for tree in trees for node in tree.walk())
+    return sum(node_work(node) for tree in trees for node in _computed(tree))
 
 
-def _work(node: Expr) -> float:
+def _computed(tree: Expr) -> Iterable[Expr]:
+    """Return the nodes that cost work. A long law often holds one subtree many times."""
+    return distinct([tree]) if tree.size > _SHORT_LAW else tree.walk()
+
+
+def node_work(node: Expr) -> float:
     """Return the counted work of a node in one lane. Library calls are not vectorised."""
     if node.op == "^":
         return work.WHOLE_POWER if node.args[1].op == "number" else work.LIBRARY_CALL

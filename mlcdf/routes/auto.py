@@ -60,10 +60,13 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
 
 
 def _first_rival(request: Request) -> Rival:
-    glance = request.sampler.forecast.glance()
-    exact = request.paths * glance.work
+    """Return the master equation's first budget. Nothing is compiled to find it."""
     budget = max(_FIRST_LOOK, _LEAST_PATH * request.paths)
-    if glance.finished:
+    if not request.sampler.program.plain:
+        return Rival(budget)
+    sketch = request.sampler.forecast.sketch()
+    exact = request.paths * sketch.work
+    if sketch.finished:
         budget = min(max(exact, TRIFLE), budget)
         return Rival(budget, f"exact paths would take {in_seconds(exact)}")
     if request.sampler.question.endless:

@@ -73,7 +73,7 @@ def estimate(
     progress
         Whether to show a bar. By default, on work over two seconds, if a person is watching.
     timeout
-        Seconds, compilation apart, after which to return the best estimate so far. It then
+        Seconds, compiling included, after which to return the best estimate so far. It then
         has its larger `error`, ``converged=False`` and a warning.
     checkpoint
         A file that keeps the samples. The same call goes on from it, and a tighter one reuses it.

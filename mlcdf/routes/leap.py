@@ -18,6 +18,7 @@ from mlcdf.routes.route import RESTLESS, TRIFLE, Answer, Declined, Request, Riva
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.marginals import Samples
 from mlcdf.sampling.streams import Stream
+from mlcdf.simulators import batch
 from mlcdf.simulators.adaptive.tuning import COARSENING, REFINEMENT, Tuning
 from mlcdf.simulators.faults import LeapError, TooManyError
 
@@ -54,8 +55,9 @@ _OVERHEAD = 1.5
 #: Exact paths come with a proof, so leaps must be this many times cheaper than a rival.
 _LEAD = 1.3
 
-#: Leaps are not tried for less than this much work: their kernel takes seconds to compile.
-_WORTHWHILE = 4 * TRIFLE
+#: Leaps are not tried where exact paths take less than this much work. They are tried first where
+#: a sketch puts that at more than this.
+_WORTHWHILE, _BUSY = 4 * TRIFLE, 60 * TRIFLE
 
 #: Each run of the pilot may take this share of the rival's work.
 _PILOT_SHARE = 0.02
@@ -105,6 +107,11 @@ class _Round:
         """The part of it that more samples will not take away."""
         return self._charge(self.gap, self.beyond_chance(_CHANCE))
 
+    @property
+    def unchecked_bias(self) -> float:
+        """The bias of a round that was not accepted: all of the gap that chance cannot explain."""
+        return self.bias + self.beyond_chance(_EXCUSED)
+
     def _charge(self, gap: float, believed: float) -> float:
         wild = gap - self.noise > _WILD
         return (gap if wild else _SHARE * believed) + self.fine.lost / self.fine.n
@@ -123,14 +130,15 @@ class AdaptiveLeaps(Route):
         self._implicit, self._implicit_bias = True, math.inf  # may they be, and their last bias
 
     def cost(self, rival: Rival) -> float:
-        request, glance = self.request, self.sampler.forecast.glance()
+        request = self.request
         if self.sampler.notes.get("predates_leaps"):
             raise Declined("The checkpoint holds the samples of another method.")
-        program = self.sampler.program
-        compiling = Tuning(0).scheme().simulator(program).structure(program).compile_work
-        if glance.finished and request.exact_work() < max(_WORTHWHILE, compiling):
-            raise Declined("Exact paths take less time than compiling the leaps would.")
-        limit = _PILOT_SHARE * request.exact_work() if glance.finished else math.inf
+        limit = math.inf
+        if not self._is_surely_busy() and self.sampler.forecast.glance().finished:
+            compiling = batch.compile_work(self.sampler.program, Tuning(0).scheme())
+            if request.exact_work() < max(_WORTHWHILE, compiling):
+                raise Declined("Exact paths take less time than setting up the leaps would.")
+            limit = _PILOT_SHARE * request.exact_work()
         try:
             self._tuning = self._tune(self._first, limit)
         except TooManyError:
@@ -141,6 +149,13 @@ class AdaptiveLeaps(Route):
         if _LEAD * work > request.exact_work():
             raise Declined("Leaps would gain little: most firings would be followed one by one.")
         return work
+
+    def _is_surely_busy(self) -> bool:
+        """Say whether exact paths are so dear that compiling them for a look would be a waste."""
+        sampler = self.sampler
+        if not sampler.program.plain or sampler.question.endless:
+            return False
+        return self.request.paths * sampler.forecast.sketch().work > _BUSY
 
     def answer(self, rival: Rival | None) -> Iterable[Answer]:
         try:
@@ -159,8 +174,8 @@ class AdaptiveLeaps(Route):
         noise, implicit = self._noise(last), last.tuning.stiff is not None
         for i, gap in enumerate(last.gaps):
             fine, bias = last.fine.marginal(i), last.bias_of(gap)
-            if self.sampler.timed_out:
-                bias = max(bias, self._error(last) - noise)
+            if self.sampler.timed_out:  # a wide gap has not been shown to shrink as it should
+                bias = max(bias, last.unchecked_bias)
             table = self.sampler.table(schemes, [last.coarse.marginal(i), fine])
             yield Answer(
                 fine.fine,
@@ -191,7 +206,7 @@ class AdaptiveLeaps(Route):
             found, following = self._sample(tuning, rival)
             rounds += [found] if found else []
             if self.sampler.timed_out:
-                return min(rounds, key=self._error, default=None)
+                return min(rounds, key=lambda r: self._noise(r) + r.unchecked_bias, default=None)
             if following is None:
                 return found
             tuning = following

@@ -12,6 +12,9 @@ from mlcdf.routes.route import Answer, Declined, Request, Rival, Route
 #: A solution that has lost more mass than this says nothing.
 _USELESS = 0.99
 
+#: The share of a budget for a sketch of where paths go, which turns a hopeless network away.
+_SKETCH_SHARE = 0.01
+
 
 class MasterEquation(Route):
     """Its cost shows only by solving, so `cost` tries, and is 0 if that succeeds."""
@@ -23,9 +26,10 @@ class MasterEquation(Route):
         self._problems: list[Projection] = []
         self._reason = "It was asked for."
 
-    def _solve(self, budget: float) -> None:
+    def _solve(self, budget: float, sketching: float = 0.0) -> None:
         """Solve for the finite times, and for the long run. Each keeps its box between tries."""
         sampler, question = self.sampler, self.sampler.question
+        scout = sampler.forecast.sketch(sketching)
         if not self._problems:
             finite = question.times[: len(question.times) - question.endless]
             kinds: list[tuple[type[Projection], np.ndarray]] = []
@@ -33,10 +37,10 @@ class MasterEquation(Route):
                 kinds.append((Passage if question.program.goal else Projection, finite))
             if question.endless:
                 kinds.append((LongRun, question.times[-1:]))
-            scout = sampler.forecast.glance()
             self._problems = [kind(sampler.program, t, scout, sampler.solving) for kind, t in kinds]
         for problem in self._problems:
             if not problem.solved(self.request.tol):
+                problem.take_in(scout)
                 problem.solve(self.request.tol, budget)
 
     def cost(self, rival: Rival) -> float:
@@ -46,7 +50,8 @@ class MasterEquation(Route):
         if question.program.goal and question.endless:
             raise Declined("It needs a finite time for a first passage.")
         try:
-            self._solve(min(rival.work, self.request.spare))
+            budget = min(rival.work, self.request.spare, MAX_WORK)
+            self._solve(budget, _SKETCH_SHARE * budget)
         except TooLargeError as error:
             raise Declined(str(error)) from None
         states = max(solution.states for solution in self._solutions())
@@ -57,6 +62,7 @@ class MasterEquation(Route):
         question = self.sampler.question
         if question.program.goal and question.endless:
             raise ValueError("method='fsp' needs a finite time for a first passage.")
+        self.sampler.program.require_plain("Finite state projection")
         try:
             self._solve(MAX_WORK)
         except TooLargeError as error:

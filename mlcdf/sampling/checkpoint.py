@@ -14,6 +14,7 @@ from mlcdf.sampling.counts import TALLIES, Counts
 from mlcdf.sampling.ledger import Ledger
 from mlcdf.sampling.marginals import Marginals, Samples, merge
 from mlcdf.sampling.streams import Stream
+from mlcdf.simulators.adaptive.tuning import REVISION
 from mlcdf.simulators.scheme import EXACT, Scheme
 
 VERSION = 2
@@ -48,6 +49,7 @@ class Checkpoint:
 
     def _read(self) -> None:
         header, arrays = archive.read(self.path, "checkpoint", VERSION)
+        outdated = False
         try:
             self.notes = dict(header["notes"])
             stored = {key: header["run"][key] for key in self.run}
@@ -55,6 +57,9 @@ class Checkpoint:
                 stream = Stream(_scheme_of(part), part["series"])
                 if "simulator" not in part:
                     self.notes["predates_leaps"] = True  # so "auto" keeps to the route it had
+                if _is_outdated(stream.scheme):
+                    outdated = True
+                    continue
                 ledger = self.ledgers.setdefault(stream, Ledger(stream.scheme.members))
                 tallies = part["events"], part["negative"], part.get("lost", 0)
                 (ledger.segments if part["whole"] else ledger.tail).append(
@@ -72,6 +77,12 @@ class Checkpoint:
                     "untouched. Repeat the call that made it, or give another path."
                 )
         self.run = stored
+        if outdated:
+            warn(
+                f"The checkpoint {self.path} holds adaptive leaps of an earlier release, whose "
+                "error could be larger than it stated. The run goes on from the same seed, and "
+                "those leaps are drawn again."
+            )
 
     def write(self) -> None:
         """Replace the file, all at once or not at all."""
@@ -111,6 +122,10 @@ class Checkpoint:
                 )
                 warn(message)
         self._next = start + max(_INTERVAL, 10 * (time.monotonic() - start))
+
+
+def _is_outdated(scheme: Scheme) -> bool:
+    return scheme.name == "adaptive" and scheme.settings.get("revision") != REVISION
 
 
 def _is_reworded(stored: Any, model: dict[str, Any]) -> bool:

@@ -16,9 +16,14 @@ from mlcdf.simulators.adaptive.tuning import Tuning, tune
 from mlcdf.simulators.faults import TooManyError
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.simulators.scout import Scout, scout
+from mlcdf.simulators.sketch import sketch
+from mlcdf.work import SECOND
 
 #: Runs a pilot, which takes a flag that asks it to stop, after getting a scheme's kernel ready.
 Runner = Callable[[Scheme, Callable[[np.ndarray], Any]], Any]
+
+#: The least counted work of a sketch.
+_SKETCH = 0.012 * SECOND
 
 
 def _at_once(scheme: Scheme, pilot: Callable[[np.ndarray], Any]) -> Any:
@@ -30,9 +35,17 @@ class Forecast:
 
     def __init__(self, question: Question, runner: Runner = _at_once) -> None:
         self._question, self._program, self._run = question, question.program, runner
+        self._sketch: Scout | None = None
         self._quick: Scout | None = None
         self._best: Scout | None = None
-        self._leap_work = 0.0
+        self._sketched = self._leap_work = 0.0
+
+    def sketch(self, budget: float = 0.0) -> Scout:
+        """Return a rough look at a `plain` model, which needs no compiling."""
+        if self._sketch is None or (budget > 2 * self._sketched and not self._sketch.finished):
+            self._sketched = max(budget, _SKETCH)
+            self._sketch = sketch(self._program, self._question.end, self._sketched)
+        return self._sketch
 
     def glance(self) -> Scout:
         """Return a quick look at exact paths. It can mistake a transient for the rule."""
@@ -75,11 +88,17 @@ class Forecast:
                 raise
             tuning = Tuning(resolution)  # its paths do not come to rest
         self._leap_work = tuning.work
-        known = self._best or self._quick
-        if known and not known.finished and (tuning.finished or self._best):
-            events = (
-                tuning.exact_events if tuning.finished else max(tuning.exact_events, known.events)
-            )
-            work = EXACT.work(self._program, self._question.end, 1, events)
-            self._best = replace(known, events=events, work=work, finished=tuning.finished)
+        self._learn_from(tuning)
         return tuning
+
+    def _learn_from(self, tuning: Tuning) -> None:
+        """Take the events of an exact path from a pilot of leaps, if nothing better is known."""
+        known = self._best or self._quick
+        if (known and known.finished) or not (tuning.finished or self._best):
+            return
+        events = tuning.exact_events
+        if known and not tuning.finished:
+            events = max(events, known.events)
+        work = EXACT.work(self._program, self._question.end, 1, events)
+        known = known or Scout(0.0, 0.0, self._program.initial, self._program.initial, False)
+        self._best = replace(known, events=events, work=work, finished=tuning.finished)

@@ -29,6 +29,8 @@ class Progress:
         else:  # papermill, nbval and nbconvert tell the kernel that nobody can type
             watched = self._widget and request.get("allow_stdin", False)
         self.shown = watched if wanted is None else wanted
+        # Where no bar can be drawn a line still can, but not into a notebook that runs unwatched.
+        self._may_print = wanted is None and (request is None or request.get("allow_stdin", False))
         self._start = time.monotonic()
         self._delay = 0.0 if wanted else _DELAY
         self._bar: Any = None
@@ -40,8 +42,19 @@ class Progress:
             return
         if self._bar is None:
             self._open()
-        self._bar.n = min(share, 1.0)
+        self._bar.n, self._bar.bar_format = min(share, 1.0), _FORMAT
         self._bar.set_postfix_str(note)
+
+    def explain(self, reason: str) -> None:
+        """Say why the work is held up: in place of the bar, or once in a line of its own."""
+        if self.shown:
+            if self._bar is None:
+                self._open()
+            self._bar.bar_format = f"{{desc}}: {reason} {{elapsed}}"
+            self._bar.refresh()
+        elif self._may_print and sys.stderr is not None:
+            self._may_print = False
+            print(f"mlcdf: {reason}", file=sys.stderr, flush=True)
 
     def _open(self) -> None:
         options = {"total": 1.0, "desc": "mlcdf", "leave": False, "bar_format": _FORMAT}

@@ -24,7 +24,6 @@ from mlcdf.sampling.streams import Stream, seed_from
 from mlcdf.sampling.tally import count
 from mlcdf.sampling.watch import Watch
 from mlcdf.sampling.workers import Feed, Workers
-from mlcdf.simulators import batch
 from mlcdf.simulators.scheme import EXACT, Scheme
 
 if TYPE_CHECKING:
@@ -94,10 +93,9 @@ class Sampler:
         self._exits.close()
 
     def prepare(self, scheme: Scheme) -> None:
-        """Get a kernel ready here. Compiling counts toward neither the timeout nor the CPU time."""
-        wall, cpu = monotonic(), thread_time()
-        batch.prepare(self.program, scheme)
-        self._deadline += monotonic() - wall
+        """Get a scheme's code ready here, if time allows. That does not count as CPU time."""
+        cpu = thread_time()
+        self._watch.prepare(self.program, scheme, self._has_time)
         self._cpu_start += thread_time() - cpu
 
     def draw(self, wanted: Mapping[Stream, int]) -> list[Any]:
@@ -196,6 +194,9 @@ class Sampler:
         if self._checkpoint:
             self._checkpoint.save()
         self._watch.update(self.work_done + other_work)
+        return self._has_time()
+
+    def _has_time(self) -> bool:
         self.timed_out = self.timed_out or monotonic() > self._deadline
         return not self.timed_out
 

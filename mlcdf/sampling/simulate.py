@@ -21,6 +21,7 @@ from mlcdf.sampling.streams import Rng, Stream, seed_from
 from mlcdf.sampling.watch import Watch
 from mlcdf.sampling.workers import Feed, Workers
 from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive.tuning import Tuning
 from mlcdf.simulators.scheme import EXACT, Scheme
 from mlcdf.work import SECOND
 
@@ -81,6 +82,8 @@ def simulate(
             f"paths. For one path up to time {paths}, give the times np.linspace(0, {paths})."
         )
     if tau == "auto":
+        with closing(Watch(progress, 1)) as watch:
+            watch.prepare(question.program, Tuning(_RESOLUTION).scheme())
         scheme = Forecast(question).leaps(_RESOLUTION, most_divergence=_DIVERGENCE).scheme()
     return _table(question, scheme, paths, Options(rng, workers, progress))
 
@@ -170,10 +173,10 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
     path_bytes = 8 * len(grid) * len(members) * max(len(program.recorded), 1)
     feed = Feed(task, accept, stop=paths, most=max(_BATCH_BYTES // path_bytes, 16))
     with closing(Workers(options.workers)) as pool:
-        if pool.local:
-            batch.prepare(program, scheme)
         cores = min(pool.count, math.ceil(paths / LANES))
         with closing(Watch(options.progress, cores)) as watch:
+            if pool.local:
+                watch.prepare(program, scheme)
             watch.foresee = foresee
             pool.run([feed], go_on)
     frame = pd.DataFrame(
@@ -192,5 +195,5 @@ def _path_work(question: Question, scheme: Scheme, paths: int) -> float:
         work = forecast.leaps(_RESOLUTION, most_divergence=_DIVERGENCE).work
     else:
         work = scheme.work(program, question.end, 1, forecast.exact().events if scheme.exact else 0)
-    width = scheme.simulator(program).structure(program).width
+    width = scheme.simulator(program).width
     return work * max(width / paths, 1)  # an idle lane takes as long as a busy one

@@ -1,5 +1,7 @@
 """One batch of paths, reduced to counts of its outputs."""
 
+import math
+
 import numpy as np
 
 from mlcdf.errors import SimulationError
@@ -11,11 +13,8 @@ from mlcdf.simulators import batch
 from mlcdf.simulators.faults import LeapError
 from mlcdf.simulators.scheme import Scheme
 
-#: Paths that are to come to rest may take so many times what the pilot's did, and this much more.
-_RESTLESS, _LEAST_BUDGET = 20, 3e7
-
-#: The share of a batch that may grow past 2**53 before that is an error. A route must charge it.
-_LOSABLE = 0.002
+#: A path that is to come to rest may take so many times what the pilot's did, and this much more.
+_RESTLESS, _LEAST_BUDGET = 1000, 3e7
 
 
 def count(
@@ -30,12 +29,18 @@ def count(
 
     `pace` is what the pilot found a path to count, where paths must come to rest.
     """
-    program, losable = question.program, 2 + int(_LOSABLE * len(paths))
-    budget = 2**62
-    if question.endless:
-        rounds = len(paths) / scheme.simulator(program).structure(program).width + 1
-        budget = int(min(_LEAST_BUDGET + _RESTLESS * pace * rounds, budget))
-    result = batch.run(program, scheme, question.times, key, paths, halt, budget, losable)
+    # The clock cuts the batches, so no limit may be on a batch. The route judges the lost paths.
+    longest = _LEAST_BUDGET + _RESTLESS * pace if question.endless else math.inf
+    result = batch.run(
+        question.program,
+        scheme,
+        question.times,
+        key,
+        paths,
+        halt,
+        losable=len(paths),
+        longest=longest,
+    )
     if not result.finished:
         if halt[0]:
             return None

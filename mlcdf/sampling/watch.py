@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable
 
 from mlcdf.errors import warn
+from mlcdf.program.program import Program
 from mlcdf.sampling.progress import Progress
+from mlcdf.simulators import batch
+from mlcdf.simulators.scheme import Scheme
 from mlcdf.work import SECOND, in_words
 
 #: Seconds of work left that earn a warning: where a bar is shown or was refused, and otherwise.
@@ -18,6 +21,11 @@ _SOON, _DAY = 10, 86_400
 
 #: Seconds after which work that was not announced has its cost looked into.
 _PATIENCE = 2.5
+
+#: Seconds of compiling after which the user is told so.
+_SILENT_COMPILING = 1.5
+
+_COMPILING = "Compiling a simulator. This happens once, and later calls will not wait for it."
 
 #: The most of a bar that is filled on the clock's word alone.
 _MOST_GUESSED = 0.9
@@ -37,9 +45,23 @@ class Watch:
         self._bar, self._cores, self._timeout = Progress(progress), cores, timeout
         self._unseen = progress is None and not self._bar.shown
         self._since = time.monotonic()
-        self._done = self._expected = self._error = 0.0
+        self._done = self._expected = self._error = self._compiling = 0.0
         self._warned = False
         self.foresee: Callable[[], None] | None = None
+
+    def prepare(
+        self, program: Program, scheme: Scheme, go_on: Callable[[], bool] = lambda: True
+    ) -> None:
+        """Get a scheme's code ready, unless `go_on` ends the wait. Explain a long one."""
+        start = time.monotonic() - self._compiling
+
+        def waiting() -> bool:
+            if time.monotonic() - start > _SILENT_COMPILING:
+                self._bar.explain(_COMPILING)
+            return go_on()
+
+        batch.prepare(program, scheme, waiting)
+        self._compiling = time.monotonic() - start
 
     def expect(self, work: float, subject: str, advice: str, error: float = 0.0) -> None:
         """Announce the counted work of the whole call, and the error that it is to reach."""

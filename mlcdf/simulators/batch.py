@@ -1,5 +1,7 @@
 """Running one batch of paths on a kernel."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,22 +9,28 @@ from typing import Any
 import numpy as np
 
 from mlcdf.errors import SimulationError
-from mlcdf.lanes import cache
+from mlcdf.lanes import supply
+from mlcdf.lanes.code import Code, Recipe
 from mlcdf.program.program import Program
 from mlcdf.simulators import faults, job
-from mlcdf.simulators.scheme import Scheme
+from mlcdf.simulators.scheme import Routines, Scheme, Simulator
 from mlcdf.work import SECOND, in_words
 
-#: The most counted work of compiling a kernel, which nothing can interrupt.
-MOST_COMPILING = 600 * SECOND
+#: The most counted work of compiling for one model, and the most that is done in this process,
+#: where nothing can interrupt it.
+MOST_COMPILING, _QUICK_COMPILING = 600 * SECOND, 1.5 * SECOND
 
-_FOLDER = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
-#: The files whose code or numbers are compiled into the kernels.
-_SOURCES = (
-    *sorted(_FOLDER.rglob("*.py")),
-    *sorted((_FOLDER.parent / "program").glob("*.py")),
-    *sorted((_FOLDER.parent / "network").glob("*.py")),
+#: The files whose code or numbers can end up in machine code: all that the simulators import.
+SOURCES = (
+    *sorted(
+        path
+        for name in ("simulators", "program", "lanes")
+        for path in (_PACKAGE / name).rglob("*.py")
+    ),
+    *sorted((_PACKAGE / "network").glob("*.py")),
+    *(_PACKAGE / name for name in ("work.py", "errors.py")),
 )
 
 
@@ -31,27 +39,45 @@ class Paths:
     """What a kernel returns."""
 
     states: np.ndarray  # by path, output time, member (fine first) and recorded row
-    events: int  # jumps of the exact paths that ended
-    negative: int  # samples in which a leap path went below zero
-    lost: int  # paths that grew past 2**53, whose later outputs hold the state at that time
-    finished: bool
-    pace: float  # the mean jumps of a path, with those cut short going on at their last rate
-    exact_events: float  # the same, for the exact paths that these stand for
+    events: int = 0  # jumps of the exact paths that ended
+    negative: int = 0  # samples in which a leap path went below zero
+    lost: int = 0  # paths that grew past 2**53, whose later outputs hold the state at that time
+    finished: bool = False
+    pace: float = 0.0  # the mean jumps of a path, with those cut short going on at their last rate
+    exact_events: float = 0.0  # the same, for the exact paths that these stand for
 
 
-def prepare(program: Program, scheme: Scheme) -> cache.Kernel:
-    """Return the kernel for a scheme, compiling it if need be."""
+def routines(program: Program, simulator: Simulator) -> list[Routines]:
+    """Return what a simulator needs compiled for a program, beside its kernel."""
+    return program.derived(simulator.routines)
+
+
+def compile_work(program: Program, scheme: Scheme) -> float:
+    """Return the counted work of compiling those, whether or not the cache has them."""
+    return sum(each.structure.compile_work for each in routines(program, scheme.simulator(program)))
+
+
+def prepare(
+    program: Program, scheme: Scheme, go_on: Callable[[], bool] = lambda: True
+) -> list[Code] | None:
+    """Return a scheme's kernel and then its routines, or None if `go_on` ends the wait for them."""
     simulator = scheme.simulator(program)
     if simulator.plain:
         program.require_plain("Tau-leaping, and so multi-level sampling,")
-    structure = simulator.structure(program)
-    if structure.compile_work > MOST_COMPILING:
+    if (work := compile_work(program, scheme)) > MOST_COMPILING:
         raise SimulationError(
-            f"This model's propensities and events would take {in_words(structure.compile_work)} "
+            f"This model's propensities and events would take {in_words(work)} "
             "to compile. Propensities that differ only in their parameters and species are "
             "compiled once, and one event with mod(time, period) can stand for many."
         )
-    return cache.get(simulator.kernel, simulator.job, structure, _SOURCES)
+    found = [
+        supply.get(Recipe((simulator.kernel,), simulator.kernel.record, None, SOURCES), True, go_on)
+    ]
+    for each in routines(program, simulator):
+        recipe = Recipe(each.functions, each.record, each.structure, SOURCES)
+        slow = each.structure.compile_work > _QUICK_COMPILING
+        found.append(found[-1] and supply.get(recipe, slow, go_on))
+    return [code for code in found if code] if found[-1] else None
 
 
 def run(
@@ -63,24 +89,28 @@ def run(
     halt: np.ndarray | None = None,
     budget: int = 2**62,
     losable: int = 0,
+    longest: float = math.inf,
 ) -> Paths:
     """Draw the paths with the given indices, from the streams that `key` selects.
 
-    The kernel returns early if another thread sets `halt[0]`, or once each lane has made
-    `budget` jumps. States that were not reached are then NaN. Adaptive leaps may give up `losable`
-    paths that grow past 2**53.
+    The kernel returns early if another thread sets `halt[0]`, once each lane has made `budget`
+    jumps, or if one path makes more than `longest`. States that were not reached are then NaN.
+    Adaptive leaps may give up `losable` paths that grow past 2**53.
     """
-    kernel, simulator = prepare(program, scheme), scheme.simulator(program)
+    simulator, flag = scheme.simulator(program), np.zeros(1, np.int64) if halt is None else halt
     out = np.full((len(paths), len(times), scheme.members, len(program.recorded)), np.nan)
+    if not (ready := prepare(program, scheme, lambda: not flag[0])):
+        return Paths(out)
     tally = np.zeros(len(job.TALLIES), dtype=np.int64)
     values: dict[str, Any] = {
         **program.tables,
         **scheme.settings,
-        **simulator.job.allocate(program, simulator.structure(program).width),
+        **job.allocate(simulator.job, program, simulator.width),
         "rows": len(program.names),
         "channels": len(program.laws),
         "initial": program.initial,
         "constants": program.constants,
+        "width": simulator.width,
         "key": key.view(np.int64),
         "first": paths.start,
         "paths": len(paths),
@@ -90,14 +120,18 @@ def run(
         "columns": len(program.recorded),
         "members": scheme.members,
         "budget": budget,
+        "longest": longest,
         "losable": losable,
-        "halt": np.zeros(1, dtype=np.int64) if halt is None else halt,
+        "halt": flag,
         "out": out,
         "tally": tally,
     }
+    kernel, *compiled = ready
+    for each, code in zip(routines(program, simulator), compiled, strict=True):
+        (values.setdefault(each.part, {}) if each.part else values).update(code.addresses)
     simulator.job.set_up(program, values)
-    status = kernel(simulator.job.pack(values))
-    if status not in (job.DONE, job.STOPPED):
+    status = kernel.run(simulator.job.pack(values))
+    if status not in (job.DONE, job.STOPPED, job.RESTLESS):
         raise faults.explain(program, scheme, status, values)
     if "tau" in scheme.settings:  # a fixed step can overshoot below zero
         np.maximum(out, 0, out=out)

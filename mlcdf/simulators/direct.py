@@ -1,100 +1,95 @@
 """Gillespie's direct method, in lanes."""
 
-from collections.abc import Callable, Iterator
+from __future__ import annotations
+
 from functools import partial
 from typing import Any
 
 from mlcdf import work
 from mlcdf.lanes import LANES
 from mlcdf.lanes.draws import advance, copy_stream, new_stream, peek, uniform, wait
-from mlcdf.lanes.marks import Lanes, Rows, compiled, traced
-from mlcdf.lanes.operations import anywhere, bitset, rows, spread, where
-from mlcdf.lanes.values import REAL, each, lift, stack
-from mlcdf.network.expression import Expr
-from mlcdf.program.arithmetic import Reader, Visit, interrupted, tabulated, value_of
-from mlcdf.program.program import Program, Structure
-from mlcdf.simulators.scheme import Simulator
-from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend, every_lane
+from mlcdf.lanes.marks import Lanes, Mask, Rows
+from mlcdf.lanes.operations import anywhere, rows, spread, where
+from mlcdf.lanes.record import Vectors
+from mlcdf.lanes.values import REAL, each, lift, repeat, stack, variable
+from mlcdf.program.arithmetic import Evaluator, each_law
+from mlcdf.program.program import Program
+from mlcdf.program.structure import Structure
+from mlcdf.simulators.events import interrupted
+from mlcdf.simulators.job import TICKS, by_channel
+from mlcdf.simulators.steward import SPRINT, ExactJob, exact_simulator
 
 
-@compiled
-def direct(job: ExactJob) -> int:
-    """Draw exact paths."""
-    x, sums, stream = _registers(job), _rate_registers(job), new_stream()
-    status = attend(job, every_lane(job), 0)
-    while status == RUNNING:
-        copy_state(job, rows(job.x), x)
-        copy_stream(rows(job.stream), stream)
-        time, pause, busy = rows(job.clock)[0], rows(job.pause)[0], rows(job.path)[0] >= 0
-        ticks = 0
-        while True:
-            bits = peek(stream)
-            total = _running_sums(job, x, time, sums)
-            jump = time + wait(bits, total)
-            due = busy & (~(jump <= pause) | interrupted(job, x, rows(job.armed), time, jump))
-            if anywhere(due) or ticks == SPRINT:
-                break
-            _fire(job, x, sums, uniform(bits) * total)
-            advance(stream, 0, 1)
-            time = jump
-            ticks += 1
-        copy_state(job, x, rows(job.x))
-        copy_stream(stream, rows(job.stream))
-        rows(job.clock)[0], rows(job.jump)[0], rows(job.total)[0] = time, jump, total
-        status = attend(job, bitset(due), ticks)
-    return status
+class DirectJob(ExactJob):
+    """The job of the direct method."""
+
+    sums: Vectors = by_channel()  # the running sums of the rates, if they are not in registers
 
 
-@traced
-def _registers(job: ExactJob) -> Rows:
-    return stack(job.structure.rows, REAL, LANES)
+def sprint(job: DirectJob) -> Mask:
+    """Jump until some lanes are held up, and return those."""
+    x, sums, stream = take_state(job, rows(job.x)), new_rates(job, job.sums), new_stream()
+    copy_stream(rows(job.stream), stream)
+    pause, busy = rows(job.pause)[0], rows(job.path)[0] >= 0
+    time, ticks = variable(rows(job.clock)[0]), variable(0)
+    with repeat() as leave_if:
+        bits, total = peek(stream), variable(spread(-0.0))
+        for j, rate in each_law(job, x.__getitem__, partial(Evaluator, time=time[0])):
+            sums[j] = total[0] = total[0] + rate
+        jump = time[0] + wait(bits, total[0])
+        due = busy & (~(jump <= pause) | interrupted(job, x, rows(job.armed), time[0], jump))
+        leave_if(anywhere(due) | (ticks[0] == SPRINT))
+        _fire(job, x, sums, uniform(bits) * total[0])
+        advance(stream, 0, 1)
+        time[0] = jump
+        ticks[0] += 1
+    copy_state(job, x, rows(job.x))
+    end_sprint(job, stream, time[0], jump, total[0], ticks[0])
+    return due
 
 
-@traced
-def _rate_registers(job: ExactJob) -> Rows:
-    return stack(len(job.structure.laws), REAL, LANES)
+def _fire(job: ExactJob, x: Rows, sums: Rows, target: Lanes) -> None:
+    """Fire the first channel whose running sum passes the target, which is below the last."""
+    earlier, last = variable(spread(0.0) < 0.0), len(job.structure.laws) - 1
+    for j in each_channel(job):
+        is_last = isinstance(j, int) and j == last
+        passed = lift(True) if is_last else target < sums[j]
+        apply(job, j, x, passed & ~earlier[0])
+        earlier[0] = passed
 
 
-@traced
-def new_state(job: ExactJob, array: Rows) -> Rows:
-    """Return room for a state that can stay in registers, or for a large network the array."""
-    return _registers(job) if job.structure.rows else array
+def each_channel(job: ExactJob) -> Any:
+    """Return the channels to loop over: one by one if they are written out, or at run time."""
+    return range(len(job.structure.laws)) if job.structure.rows else each(job.channels)
 
 
-@traced
+def take_state(job: ExactJob, array: Rows) -> Rows:
+    """Return a copy of a state that can stay in registers, or if tables are read the array."""
+    if not job.structure.rows:
+        return array
+    registers = stack(job.structure.rows, REAL, LANES)
+    copy_state(job, array, registers)
+    return registers
+
+
 def new_rates(job: ExactJob, array: Rows) -> Rows:
-    """Return the same for a number in each channel."""
-    return _rate_registers(job) if job.structure.rows else array
+    """Return room for a number in each channel: registers, or if tables are read the array."""
+    return stack(len(job.structure.laws), REAL, LANES) if job.structure.rows else array
 
 
-def channels(job: ExactJob, row: Reader) -> Iterator[tuple[Any, Callable[[Visit], Lanes]]]:
-    """Yield each channel, with a way to visit its law. A large network is read from tables."""
-
-    def written_out(law: Expr, visit: Visit) -> Lanes:
-        return visit(law, row, job.constants.__getitem__)
-
-    if job.structure.rows:
-        for j, law in enumerate(job.structure.laws):
-            yield j, partial(written_out, law)
-    else:
-        for index in each(job.channels):
-            yield index, partial(tabulated, job, index, row, LANES)
-
-
-@traced
 def copy_state(job: ExactJob, source: Rows, target: Rows) -> None:
-    """Copy every row of a state."""
+    """Copy a state to or from registers."""
     for row in range(job.structure.rows):
         target[row] = source[row]
 
 
-@traced
-def _running_sums(job: ExactJob, x: Rows, time: Lanes, sums: Rows) -> Lanes:
-    total = spread(0.0)
-    for j, law in enumerate(job.structure.laws):
-        rate = value_of(job, law, x.__getitem__, time)
-        total = sums[j] = total + rate if j else rate
-    return total
+def end_sprint(
+    job: ExactJob, stream: Rows, time: Lanes, jump: Lanes, total: Lanes, ticks: Any
+) -> None:
+    """Leave in the job what the steward needs to know."""
+    copy_stream(stream, rows(job.stream))
+    rows(job.clock)[0], rows(job.jump)[0], rows(job.total)[0] = time, jump, total
+    job.tally[TICKS] += ticks
 
 
 def apply(job: ExactJob, j: Any, x: Rows, fires: Lanes) -> None:
@@ -108,22 +103,12 @@ def apply(job: ExactJob, j: Any, x: Rows, fires: Lanes) -> None:
             x[job.change_row[first + k]] += where(fires, job.change[first + k], 0.0)
 
 
-@traced
-def _fire(job: ExactJob, x: Rows, sums: Rows, target: Lanes) -> None:
-    """Fire the first channel whose running sum passes the target, which is below the last."""
-    earlier: Lanes = lift(False)
-    for j in range(len(job.structure.laws)):
-        passed = target < sums[j] if j + 1 < len(job.structure.laws) else lift(True)
-        apply(job, j, x, passed & ~earlier)
-        earlier = passed
-
-
 def in_lanes(program: Program, **parts: Any) -> Structure:
     """Return a structure that holds each channel's law and effect as code, if it can."""
     if program.large:
-        return program.structure(shapes=program.shapes, **parts)
+        return program.watching(shapes=program.shapes, **parts)
     rows = len(program.names)
-    return program.structure(rows=rows, laws=program.laws, effects=program.effects, **parts)
+    return program.watching(rows=rows, laws=program.laws, effects=program.effects, **parts)
 
 
 def direct_work(
@@ -135,4 +120,4 @@ def direct_work(
     return paths * path + events * (event * coupling)
 
 
-DIRECT = Simulator(direct, ExactJob, in_lanes, direct_work, exact=True)
+DIRECT = exact_simulator(sprint, DirectJob, in_lanes, direct_work)

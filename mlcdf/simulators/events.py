@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from mlcdf.lanes.draws import advance, peek, seed, uniform
-from mlcdf.lanes.marks import Lanes, traced
+from mlcdf.lanes.marks import Lanes, Mask, Rows
 from mlcdf.lanes.operations import floor, part, smaller, where
-from mlcdf.lanes.record import Ints, Reals
+from mlcdf.lanes.record import Address, FixedReals, Ints, Reals, Record, Vectors
+from mlcdf.lanes.routines import routine
 from mlcdf.lanes.values import INT, each, lift, repeat, stack, when
-from mlcdf.network.expression import Expr
+from mlcdf.network.expression import Expr, number
 from mlcdf.network.model import MAX_COUNT
-from mlcdf.program.arithmetic import Reader, next_alarm, value_of
+from mlcdf.program.arithmetic import Evaluator, evaluator, just_after, just_before
+from mlcdf.program.program import Program
+from mlcdf.program.structure import Structure
 from mlcdf.simulators.job import (
     ARRIVED,
     BAD_COUNT,
@@ -24,14 +28,28 @@ from mlcdf.simulators.job import (
     Job,
     scratch,
 )
+from mlcdf.simulators.scheme import Routines
 
 #: An event can be set off again while it waits to run. The values of so many firings are held.
 _QUEUE = 32
 
 
+class Triggers(Record):
+    """What a kernel needs to tell whether events are due."""
+
+    constants: FixedReals
+    armed: Vectors
+    watched: int  # how many triggers, goals and alarms there are
+    flipped: Address
+    alarm_in: Address
+
+
 class EventJob(Job):
     """The job of a simulator that honours events and random values."""
 
+    set_out: Address
+    run_events: Address
+    alarm_of: Address
     armed: Reals = scratch(lambda program: len(program.switches))  # each trigger, as last seen
     due: Ints = scratch(lambda program: len(program.switches))  # the firings that wait to run
     held: Reals = scratch(  # the values that those will assign
@@ -40,11 +58,8 @@ class EventJob(Job):
     chance: Ints = scratch(4)  # a second stream of random numbers, for values that are drawn
 
 
-def _reader(job: EventJob, lane: int) -> Reader:
-    return lambda row: job.x[row * job.structure.width + lane]
-
-
-def _value(job: EventJob, lane: int, expr: Expr) -> Lanes:
+def _evaluator(job: EventJob, lane: int, time: Lanes = None) -> Evaluator:
+    """Return the evaluator of a lane's state as it is now, by default at its own time."""
     width = job.structure.width
 
     def source() -> Lanes:
@@ -52,7 +67,12 @@ def _value(job: EventJob, lane: int, expr: Expr) -> Lanes:
         advance(job.chance, lane, width)
         return uniform(bits)
 
-    return value_of(job, expr, _reader(job, lane), job.clock[lane], source)
+    time = job.clock[lane] if time is None else time
+    return Evaluator(lambda row: job.x[row * width + lane], job.constants.__getitem__, time, source)
+
+
+def _value(job: EventJob, lane: int, expr: Expr) -> Lanes:
+    return _evaluator(job, lane)(expr)
 
 
 def _switches(job: EventJob, lane: int) -> Iterator[tuple[int, Any, Lanes, list[Lanes]]]:
@@ -81,22 +101,58 @@ def _assign(job: EventJob, lane: int, row: int, value: Lanes) -> Lanes:
     return valid
 
 
-@traced
-def alarm_of(job: EventJob, lane: int) -> Lanes:
-    """Return when time alone may next change a rate or a trigger of a lane."""
-    return next_alarm(job, _reader(job, lane), job.clock[lane])
+def _next_alarm(structure: Structure, value: Evaluator) -> Lanes:
+    soonest: Lanes = lift(math.inf)
+    for alarm in structure.alarms:
+        at = value(alarm)
+        soonest = where(at >= just_after(value.time), smaller(at, soonest), soonest)
+    return soonest
 
 
-@traced
-def set_out(job: EventJob, lane: int, path: int) -> Lanes:
+def _flipped(structure: Structure, value: Evaluator, armed: Rows) -> Mask:
+    result = value(structure.goal or number(0)) != 0.0
+    for i, switch in enumerate(structure.switches):
+        result = result | ((value(switch.trigger) != 0.0) ^ (armed[i] != 0.0))
+    return result
+
+
+def interrupted(job: EventJob, x: Rows, armed: Rows, time: Lanes, jump: Lanes) -> Mask:
+    """Say where a trigger has changed, or an alarm rings before the next jump."""
+    value = evaluator(job, x, time)
+    result = _flipped(job.structure, value, armed)
+    if job.structure.alarms:
+        result = result | (jump >= _next_alarm(job.structure, value))
+    return result
+
+
+@routine
+def flipped(triggers: Triggers, x: Rows, time: Lanes) -> Mask:
+    """Say where a trigger has changed since it was last seen, or the goal is reached."""
+    return _flipped(triggers.structure, evaluator(triggers, x, time), triggers.armed)
+
+
+@routine
+def alarm_in(triggers: Triggers, x: Rows, time: Lanes, alarm: Rows) -> None:
+    """Put in `alarm` when time alone may next change a rate or a trigger, in every lane."""
+    alarm[0] = _next_alarm(triggers.structure, evaluator(triggers, x, time))
+
+
+@routine
+def alarm_of(job: EventJob, lane: int) -> float:
+    """Return the same for one lane."""
+    return _next_alarm(job.structure, _evaluator(job, lane))
+
+
+@routine
+def set_out(job: EventJob, lane: int, path: int) -> int:
     """Draw a new path's random values, and set its triggers as before time 0. Return a status."""
-    structure, status = job.structure, lift(DONE)
+    structure, status = job.structure, DONE
     values = [value for switch in structure.switches for _, value in switch.assignments]
     if structure.starts or any(value.random for value in values):
         seed(job.key, -1 - (job.first + path), job.chance, lane, structure.width)
     for row, tree in structure.starts:
         valid = _assign(job, lane, row, _value(job, lane, tree))
-        with when(~valid & (status == DONE)):
+        with when(~valid & (lift(status) == DONE)):
             job.tally[FAULT_ITEM] = row
         status = where(valid, status, BAD_START)
     for _, switch, at, _ in _switches(job, lane):
@@ -105,24 +161,24 @@ def set_out(job: EventJob, lane: int, path: int) -> Lanes:
     return status
 
 
-@traced
-def run_events(job: EventJob, lane: int) -> Lanes:
+@routine
+def run_events(job: EventJob, lane: int) -> int:
     """Run the events of this instant, one at a time, since each may set off or cancel others.
 
     Returns how many ran, or minus the status if the path is at its end.
     """
     if not (job.structure.switches or job.structure.goal):
-        return lift(0)
+        return 0
     ran, status, first = (stack(1, INT, 0) for _ in range(3))
     ran[0], status[0] = 0, DONE
-    with repeat() as again:
+    with repeat() as leave_if:
         first[0] = -1
         for i, switch, at, queues in _switches(job, lane):
             overflows = _watch(job, lane, switch, at, queues)
             status[0] = where(overflows, CASCADE, status[0])
             first[0] = where((first[0] < 0) & (job.due[at] > 0), i, first[0])
         if job.structure.goal:
-            with when(_value(job, lane, job.structure.goal) != 0.0):
+            with when(_has_arrived(job, lane, first[0] >= 0)):
                 job.x[(job.rows - 1) * job.structure.width + lane] = job.clock[lane]
                 first[0], status[0] = -1, ARRIVED
         for i, switch, at, queues in _switches(job, lane):
@@ -130,8 +186,19 @@ def run_events(job: EventJob, lane: int) -> Lanes:
                 job.tally[FAULT_ITEM], ran[0] = i, ran[0] + 1
                 status[0] = where(_run(job, lane, switch, at, queues), status[0], BAD_COUNT)
         status[0] = where(ran[0] > MAX_CASCADE, CASCADE, status[0])
-        again((first[0] >= 0) & (status[0] == DONE))
+        leave_if((first[0] < 0) | (status[0] != DONE))
     return where(status[0] == DONE, ran[0], -status[0])
+
+
+def _has_arrived(job: EventJob, lane: int, events_wait: Lanes) -> Lanes:
+    """Say whether a path is at its goal.
+
+    A state that events are about to change counts only if the path itself has just entered it. So
+    the state before the events of time 0 does not, nor one that time alone turns into a goal.
+    """
+    now = job.clock[lane]
+    time = where(events_wait, just_before(just_before(now)), now)
+    return (_evaluator(job, lane, time)(job.structure.goal) != 0.0) & ~(events_wait & (now == 0.0))
 
 
 def _watch(job: EventJob, lane: int, switch: Any, at: Lanes, queues: list[Lanes]) -> Lanes:
@@ -162,3 +229,22 @@ def _run(job: EventJob, lane: int, switch: Any, at: Lanes, queues: list[Lanes]) 
     for (row, _), value in zip(switch.assignments, values, strict=True):
         valid &= _assign(job, lane, row, value)
     return valid
+
+
+def event_routines(program: Program, width: int) -> Routines:
+    """Return the routines that serve one lane's events."""
+    species = sum(text in program.model.initial for text in program.names)
+    structure = Structure(
+        width,
+        species=species if program.switches or program.starts else 0,
+        switches=program.switches,
+        alarms=program.alarms,
+        starts=program.starts,
+        goal=program.goals[0] if program.goals else None,
+    )
+    return Routines((set_out, run_events, alarm_of), EventJob, structure)
+
+
+def trigger_routines(program: Program) -> Routines:
+    """Return the routines of `Triggers`."""
+    return Routines((flipped, alarm_in), Triggers, program.watching())

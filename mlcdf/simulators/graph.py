@@ -6,105 +6,130 @@ about the square root of their number, so that two short searches find the next 
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 from mlcdf import work
 from mlcdf.lanes.draws import advance, peek, uniform, wait
-from mlcdf.lanes.marks import compiled
-from mlcdf.lanes.operations import where
-from mlcdf.lanes.record import Ints, Reals
-from mlcdf.program.arithmetic import interrupted, propensity
-from mlcdf.program.program import Program, Structure
-from mlcdf.simulators.job import by_channel
-from mlcdf.simulators.scheme import Simulator
-from mlcdf.simulators.steward import RUNNING, SPRINT, ExactJob, attend
+from mlcdf.lanes.operations import larger, where
+from mlcdf.lanes.record import FixedInts, Ints, Reals
+from mlcdf.lanes.values import Value, each, repeat, variable, when
+from mlcdf.program.arithmetic import Evaluator, tabulated
+from mlcdf.program.program import Program
+from mlcdf.program.structure import Structure
+from mlcdf.simulators.events import interrupted
+from mlcdf.simulators.job import TICKS, by_channel, scratch
+from mlcdf.simulators.steward import SPRINT, ExactJob, exact_simulator
 
 #: The sums are added afresh after so many events, or on falling to this share of their peak.
 _REFRESH, _CANCELLATION = 1 << 14, 1e-4
 
 
 class GraphJob(ExactJob):
-    """The job of `graph`."""
+    """The job of the dependency graph."""
 
-    affected: Ints  # for each channel, those whose propensities its firing can change
-    affected_start: Ints
+    affected: FixedInts  # for each channel, those whose propensities its firing can change
+    affected_start: FixedInts
+    shift: int  # a block holds 2 to this power of channels
+    blocks: int
     rate: Reals = by_channel()
     sums: Reals = by_channel()  # of the rates in each block
+    peak: Reals = scratch()  # of their total, since it was last added afresh
+    age: Ints = scratch()  # the events since then
+
+    @classmethod
+    def set_up(cls, program: Program, values: dict[str, Any]) -> None:
+        super().set_up(program, values)
+        last = max(len(program.laws) - 1, 0)
+        values["shift"] = (last.bit_length() + 1) // 2
+        values["blocks"] = (last >> values["shift"]) + 1
 
 
-@compiled
-def _search(weights: Reals, i: int, end: int, target: float) -> tuple[int, float]:
-    """Return the first index from i whose running sum passes the target, and what is left of it.
+def sprint(job: GraphJob) -> int:
+    """Jump until the path is held up. Return 1 if it is."""
+    time, ticks = variable(job.clock[0]), variable(0)
+    total, peak, age = variable(job.total[0]), variable(job.peak[0]), variable(job.age[0])
+    with when(job.stale[0] != 0):
+        for j in each(job.channels):
+            job.rate[j] = _propensity(job, j, time[0])
+        job.stale[0], age[0] = 0, _REFRESH
+    with repeat() as leave_if:
+        # The sums are kept up by differences. Add them afresh before rounding can matter.
+        with when((age[0] == _REFRESH) | (total[0] < _CANCELLATION * peak[0])):
+            total[0], peak[0], age[0] = _add_afresh(job), 0.0, 0
+        peak[0] = larger(total[0], peak[0])
+        bits = peek(job.stream)
+        jump = time[0] + wait(bits, total[0])
+        due = ~(jump <= job.pause[0]) | interrupted(job, job.x, job.armed, time[0], jump)
+        leave_if(due | (ticks[0] == SPRINT))
+        block, target = _search(job.sums, 0, job.blocks, uniform(bits) * total[0])
+        j, _ = _search(job.rate, block << job.shift, job.channels, target)
+        with when(j < job.channels):  # else rounding has put the target past the end
+            _fire(job, j, jump, total)
+        advance(job.stream, 0, 1)
+        time[0] = jump
+        ticks[0] += 1
+        age[0] += 1
+    job.clock[0], job.jump[0], job.total[0] = time[0], jump, total[0]
+    job.peak[0], job.age[0] = peak[0], age[0]
+    job.tally[TICKS] += ticks[0]
+    return where(due, 1, 0)
+
+
+def _propensity(job: GraphJob, j: Value, time: Value) -> Value:
+    return tabulated(job, j, job.x.__getitem__, 0, partial(Evaluator, time=time))
+
+
+def _add_afresh(job: GraphJob) -> Value:
+    """Find the sum of each block, and return the total."""
+    total = variable(0.0)
+    for block in each(job.blocks):
+        job.sums[block] = 0.0
+    for j in each(job.channels):
+        job.sums[j >> job.shift] += job.rate[j]
+        total[0] += job.rate[j]
+    return total[0]
+
+
+def _search(weights: Reals, start: Any, end: Any, target: Value) -> tuple[Value, Value]:
+    """Return the first index from `start` whose running sum passes the target, and what is left.
 
     It takes four weights a step, and so needs zeros after the last.
     """
-    while i < end:
+    place, rest = variable(start), variable(target)
+    found, left = variable(end), variable(0.0)
+    with repeat() as leave_if:
+        i, aim = place[0], rest[0]
+        leave_if(i >= end)
         one = weights[i]
         two = one + weights[i + 1]
         three = two + weights[i + 2]
         four = three + weights[i + 3]
-        if target < four:
-            below = where(
-                target < two, where(target < one, 0.0, one), where(target < three, two, three)
-            )
-            return i + (target >= one) + (target >= two) + (target >= three), target - below
-        target -= four
-        i += 4
-    return end, 0.0
+        with when(aim < four):
+            below = where(aim < two, where(aim < one, 0.0, one), where(aim < three, two, three))
+            found[0], left[0] = i + (aim >= one) + (aim >= two) + (aim >= three), aim - below
+        leave_if(aim < four)
+        place[0], rest[0] = i + 4, aim - four
+    return found[0], left[0]
 
 
-@compiled
-def graph(job: GraphJob) -> int:
-    """Draw exact paths."""
-    x, rate, sums, stream, channels = job.x, job.rate, job.sums, job.stream, job.channels
-    shift = 0
-    while 1 << 2 * shift < channels:
-        shift += 1
-    last_block = (channels - 1) >> shift
-    total, peak, age = 0.0, 0.0, 0
-    status = attend(job, 1, 0)
-    while status == RUNNING:
-        time, ticks = job.clock[0], 0
-        if job.stale[0]:
-            for j in range(channels):
-                rate[j] = propensity(job, j, x, time)
-            job.stale[0], age = 0, _REFRESH
-        while True:
-            # The sums are kept up by differences. Add them afresh before rounding can matter.
-            if age == _REFRESH or total < _CANCELLATION * peak:
-                total, peak, age = 0.0, 0.0, 0
-                for block in range(last_block + 1):
-                    sums[block] = 0.0
-                for j in range(channels):
-                    sums[j >> shift] += rate[j]
-                    total += rate[j]
-            peak = total if total > peak else peak
-            bits = peek(stream)
-            jump = time + wait(bits, total)
-            due = not jump <= job.pause[0] or interrupted(job, x, job.armed, time, jump)
-            if due or ticks == SPRINT:
-                break
-            block, target = _search(sums, 0, last_block + 1, uniform(bits) * total)
-            j, _ = _search(rate, block << shift, channels, target)
-            if j < channels:  # else rounding has put the target past the end: nothing fires
-                for k in range(job.change_row_start[j], job.change_row_start[j + 1]):
-                    x[job.change_row[k]] += job.change[k]
-                for k in range(job.affected_start[j], job.affected_start[j + 1]):
-                    other = job.affected[k]
-                    new = propensity(job, other, x, jump)
-                    difference = new - rate[other]
-                    rate[other] = new
-                    sums[other >> shift] += difference
-                    total += difference
-            advance(stream, 0, 1)
-            time = jump
-            ticks += 1
-            age += 1
-        job.clock[0], job.jump[0], job.total[0] = time, jump, total
-        status = attend(job, 1 if due else 0, ticks)
-    return status
+def _fire(job: GraphJob, j: Value, time: Value, total: Reals) -> None:
+    """Fire channel j, and bring the propensities and their sums up to date."""
+    first = job.change_row_start[j]
+    for k in each(job.change_row_start[j + 1] - first):
+        job.x[job.change_row[first + k]] += job.change[first + k]
+    first = job.affected_start[j]
+    for k in each(job.affected_start[j + 1] - first):
+        other = job.affected[first + k]
+        new = _propensity(job, other, time)
+        difference = new - job.rate[other]
+        job.rate[other] = new
+        job.sums[other >> job.shift] += difference
+        total[0] += difference
 
 
 def _structure(program: Program) -> Structure:
-    return program.structure(width=1, shapes=program.shapes)
+    return program.watching(width=1, shapes=program.shapes)
 
 
 def _work(program: Program, time: float, paths: int, events: float) -> float:
@@ -114,4 +139,4 @@ def _work(program: Program, time: float, paths: int, events: float) -> float:
     return paths * (work.GRAPH_PATH + work.GRAPH_CHANNEL * channels) + events * event
 
 
-GRAPH = Simulator(graph, GraphJob, _structure, _work, exact=True)
+GRAPH = exact_simulator(sprint, GraphJob, _structure, _work, width=1)

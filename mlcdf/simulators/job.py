@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,8 @@ from mlcdf.lanes.record import FixedInts, FixedReals, Ints, Reals, Record
 from mlcdf.program.program import Program
 
 #: How a kernel ended. Only a path ends with ARRIVED.
-DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE, BLOW_UP, TOO_MANY, BAD_START, ARRIVED = range(
-    10
-)
+DONE, STOPPED, BAD_RATE, RUNAWAY, BAD_COUNT, CASCADE = range(6)
+BLOW_UP, TOO_MANY, BAD_START, RESTLESS, ARRIVED = range(6, 11)
 
 #: A path explodes if its rate climbs until it would need more events than this.
 MAX_EVENTS = 1e11
@@ -34,6 +33,7 @@ STARTED, EVENTS, NEGATIVE, LOST, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_CO
 @dataclass(frozen=True)
 class _Scratch:
     height: int | Callable[[Program], int]
+    padded: bool = False
 
 
 def scratch(height: int | Callable[[Program], int] = 1) -> Any:
@@ -42,13 +42,44 @@ def scratch(height: int | Callable[[Program], int] = 1) -> Any:
 
 
 def state() -> Any:
-    """Declare an array for a state, with room for the row of ones that pads mass action."""
-    return scratch(lambda program: len(program.names) + 1)
+    """Declare an array for a state, with a last row of ones that pads mass action."""
+    return _Scratch(lambda program: len(program.names) + 1, padded=True)
 
 
 def by_channel() -> Any:
     """Declare an array with a row for each channel, and zeros for a search to run into."""
     return scratch(lambda program: len(program.laws) + 4)
+
+
+def aligned(height: int, width: int) -> np.ndarray:
+    """Return rows of zeros that are aligned as the widest vector loads require."""
+    block = np.zeros(height * width + LANES)
+    start = -block.ctypes.data // 8 % LANES
+    return block[start : start + height * width].reshape(height, width)
+
+
+def allocate(record: type[Record], program: Program, width: int) -> dict[str, Any]:
+    """Return a record's scratch arrays, and under their names those of the parts that have any."""
+    found = list(_declared(record))
+    heights = [each.height(program) if callable(each.height) else each.height for *_, each in found]
+    pieces = np.split(aligned(sum(heights), width), np.cumsum(heights)[:-1])
+    arrays: dict[str, Any] = {}
+    for ((*parts, field), kind, declared), array in zip(found, pieces, strict=True):
+        owner = arrays
+        for part in parts:
+            owner = owner.setdefault(part, {})
+        owner[field] = array.view(np.int64) if kind == "Ints" else array
+        if declared.padded:
+            array[-1] = 1
+    return arrays
+
+
+def _declared(record: type[Record], *parts: str) -> Iterator[tuple[tuple[str, ...], str, _Scratch]]:
+    for field, kind in record.fields().items():
+        if not isinstance(kind, str):
+            yield from _declared(kind, *parts, field)
+        elif isinstance(declared := getattr(record, field, None), _Scratch):
+            yield (*parts, field), kind, declared
 
 
 class Job(Record):
@@ -67,6 +98,7 @@ class Job(Record):
     change_row_start: Ints
 
     # The request.
+    width: int  # the paths that advance at once
     key: Ints  # four words that, with a path's index, seed its stream
     first: int  # the index of the first path
     paths: int
@@ -76,6 +108,7 @@ class Job(Record):
     columns: int  # how many there are
     members: int  # 2 for a coupled pair, else 1
     budget: int  # rounds of the kernel's loop after which to give up
+    longest: float  # the events after which one path is taken never to come to rest
     losable: int  # paths that may grow past 2**53 and be given up, before that is an error
     halt: Ints  # another thread sets this to make the kernel return
 
@@ -87,26 +120,8 @@ class Job(Record):
     clock: Reals = scratch()  # the time that it has reached
 
     @classmethod
-    def allocate(cls, program: Program, width: int) -> dict[str, np.ndarray]:
-        """Return the scratch arrays. Rows are aligned as the widest vector loads require."""
-        heights = {}
-        for field in cls.fields():
-            if isinstance(declared := getattr(cls, field, None), _Scratch):
-                height = declared.height
-                heights[field] = height(program) if callable(height) else height
-        block = np.zeros((sum(heights.values()) + 2) * width + LANES)
-        start = -block.ctypes.data // 8 % LANES
-        arrays = {}
-        for field, height in heights.items():
-            array = block[start : start + height * width].reshape(height, width)
-            arrays[field] = array.view(np.int64) if cls.fields()[field] == "Ints" else array
-            start += height * width
-        return arrays
-
-    @classmethod
     def set_up(cls, program: Program, values: dict[str, Any]) -> None:
         """Give the fields that do not start at zero their first values."""
-        values["x"][-1] = 1
 
     @classmethod
     def unfinished(cls, values: dict[str, Any]) -> float:

@@ -22,6 +22,7 @@ from mlcdf.lanes.operations import (
     count,
     halted,
     lane_numbers,
+    larger,
     lowest,
     rows,
     smaller,
@@ -30,8 +31,8 @@ from mlcdf.lanes.operations import (
 )
 from mlcdf.lanes.record import Reals
 from mlcdf.network.model import MAX_COUNT
-from mlcdf.program.arithmetic import leap_propensity
-from mlcdf.program.program import Program, Structure
+from mlcdf.program.program import Program
+from mlcdf.simulators.formulas import Formulas, evaluate, formulas
 from mlcdf.simulators.job import (
     BAD_RATE,
     BLOW_UP,
@@ -46,7 +47,7 @@ from mlcdf.simulators.job import (
     scratch,
     state,
 )
-from mlcdf.simulators.scheme import Simulator
+from mlcdf.simulators.scheme import Routines, Simulator
 
 #: A leap blows up if it lands below zero by so many times its last count, and so many firings.
 _WILD_FACTOR, _WILD_FIRINGS = 10.0, 100
@@ -58,7 +59,9 @@ class LeapJob(Job):
     tau: float  # the step of the path, or of the coarser of two
     factor: int  # fine steps in a coarse one
     slack: float  # how far below zero any leap may land
+    laws: Formulas
     z: Reals = state()  # the state of the coarser path
+    seen: Reals = state()  # a state as the laws read it
     before: Reals = scratch(lambda program: 2 * len(program.names))  # x, then z, a leap ago
     rate: Reals = by_channel()  # the mean firings in a fine step
     frozen: Reals = by_channel()  # those of the coarser path, held between its grid times
@@ -66,7 +69,6 @@ class LeapJob(Job):
     @classmethod
     def set_up(cls, program: Program, values: dict[str, Any]) -> None:
         super().set_up(program, values)
-        values["z"][-1] = 1
         values["slack"] = _WILD_FIRINGS * np.abs(values["change"]).max(initial=1)
         values.setdefault("factor", 1)
 
@@ -91,8 +93,11 @@ def leap(job: LeapJob) -> int:
                 # Each path takes its propensities at its own grid times.
                 for member in range(2 if paired and step % job.factor == 0 else 1):
                     counts, means = (z, coarse) if member else (x, fine)
+                    for row in range(job.rows):
+                        rows(job.seen)[row] = larger(counts[row], 0.0)
+                    evaluate(job.laws, rows(job.seen), spread(0.0), means)
                     for j in range(job.channels):
-                        mean = where(busy, leap_propensity(job, j, counts) * tau, 0.0)
+                        mean = where(busy, means[j] * tau, 0.0)
                         if anywhere(~(mean < MAX_COUNT)):
                             _blame(job, ~(mean < MAX_COUNT), member, step * tau, -1)
                             return BAD_RATE
@@ -137,8 +142,8 @@ def _blame(job: LeapJob, lanes: Lanes, member: int, time: float, row: int) -> No
     job.clock[lane] = time
 
 
-def _structure(program: Program) -> Structure:
-    return Structure(shapes=program.shapes)
+def _routines(program: Program) -> list[Routines]:
+    return [formulas("laws", program.laws, program.shapes)]
 
 
 def _work(
@@ -155,5 +160,5 @@ def _work(
     return paths * (work.LEAP_PATH + step * factor * round(time / tau))
 
 
-LEAP = Simulator(leap, LeapJob, _structure, partial(_work, 1), plain=True)
-LEAP_PAIR = Simulator(leap, LeapJob, _structure, partial(_work, 2), members=2, plain=True)
+LEAP = Simulator(leap, LeapJob, _routines, partial(_work, 1), plain=True)
+LEAP_PAIR = Simulator(leap, LeapJob, _routines, partial(_work, 2), members=2, plain=True)

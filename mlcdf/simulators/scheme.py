@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from mlcdf.program.program import Program, Structure
+from mlcdf.lanes import LANES
+from mlcdf.lanes.record import Record
+from mlcdf.program.program import Program
+from mlcdf.program.structure import Structure
 from mlcdf.simulators.job import Job
 
 #: Where each simulator's record is. Its file is imported when it is first used.
@@ -24,19 +27,31 @@ SIMULATORS = {
 
 
 @dataclass(frozen=True)
+class Routines:
+    """Routines to compile for a model. Their addresses go to a `part` of the job, or to all."""
+
+    functions: tuple[Any, ...]
+    record: type[Record]
+    structure: Structure
+    part: str | None = None
+
+
+@dataclass(frozen=True)
 class Simulator:
     """All that the rest of the package knows of an algorithm.
 
     Attributes
     ----------
     kernel
-        The `@compiled` function that draws a batch.
+        The `@compiled` function that draws a batch of any model.
     job
         Its argument, which declares its settings and its scratch arrays.
-    structure
-        Gives the part of a program that the kernel is compiled for.
+    routines
+        Gives what the kernel calls for a program's own arithmetic.
     work
         Gives the counted work of ``(program, time, paths, events, **settings)``.
+    width
+        The number of paths that it advances at once.
     members
         The number of paths in one sample.
     exact
@@ -47,8 +62,9 @@ class Simulator:
 
     kernel: Any
     job: type[Job]
-    structure: Callable[[Program], Structure]
+    routines: Callable[[Program], list[Routines]]
     work: Callable[..., float]
+    width: int = LANES
     members: int = 1
     exact: bool = False
     plain: bool = False

@@ -1,21 +1,28 @@
-"""All that happens to exact paths between sprints, one lane at a time.
+"""The kernel of all exact paths. It does what happens between sprints, one lane at a time.
 
-A kernel sprints from jump to jump until some lane needs more: an output, an event, or a new
-path. It leaves that lane's next draw unused, so the output times never change a path.
+Each exact simulator has a routine named `sprint`, which goes from jump to jump until some lane
+needs more: an output, an event, or a new path. It leaves that lane's next draw unused, so the
+output times never change a path. It counts its rounds in `tally[TICKS]`, and returns a bit for
+each lane that is held up.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from mlcdf.lanes.draws import advance, seed
-from mlcdf.lanes.marks import compiled, traced
+from mlcdf.lanes import LANES
+from mlcdf.lanes.draws import advance
+from mlcdf.lanes.marks import compiled, inlined, traced
 from mlcdf.lanes.operations import halted, lowest
-from mlcdf.lanes.record import Ints, Reals
+from mlcdf.lanes.record import Address, Ints, Reals
+from mlcdf.lanes.routines import call
 from mlcdf.lanes.values import each, when
 from mlcdf.program.arithmetic import just_before
 from mlcdf.program.program import Program
-from mlcdf.simulators.events import EventJob, alarm_of, run_events, set_out
+from mlcdf.program.structure import Structure
+from mlcdf.simulators.events import alarm_of, event_routines, run_events
 from mlcdf.simulators.job import (
     ARRIVED,
     BAD_RATE,
@@ -25,6 +32,7 @@ from mlcdf.simulators.job import (
     FOREVER,
     MAX_EVENTS,
     NEGATIVE,
+    RESTLESS,
     RUNAWAY,
     STARTED,
     STOPPED,
@@ -33,6 +41,8 @@ from mlcdf.simulators.job import (
     scratch,
     state,
 )
+from mlcdf.simulators.paths import PathJob, begin_path, record
+from mlcdf.simulators.scheme import Routines, Simulator
 
 #: The most jumps in one sprint, so that a kernel soon notices a call to stop.
 SPRINT = 4096
@@ -47,13 +57,11 @@ _LONG_PATH, _CLIMB = 2**21, 16.0
 _VISIT = 20
 
 
-class ExactJob(EventJob):
+class ExactJob(PathJob):
     """The job of exact paths, each of which may have a leap path beside it."""
 
-    stream: Ints = scratch(4)  # the words of the random number generator
-    path: Ints = scratch()  # counted from `first`, or -1 in an idle lane
-    slot: Ints = scratch()  # the next output time to record
-    pause: Reals = scratch()  # that time
+    sprint: Address
+    pause: Reals = scratch()  # the next output time
     jump: Reals = scratch()  # the time of the next jump, or NaN if a propensity is bad
     total: Reals = scratch()  # the rate of all channels together
     early_rate: Reals = scratch()  # what it was before the path grew long
@@ -64,11 +72,6 @@ class ExactJob(EventJob):
     dipped: Reals = scratch()  # 1 if it has been below zero
 
     @classmethod
-    def set_up(cls, program: Program, values: dict[str, Any]) -> None:
-        super().set_up(program, values)
-        values["path"][:], values["z"][-1] = -1, 1
-
-    @classmethod
     def unfinished(cls, values: dict[str, Any]) -> float:
         busy = values["path"][0] >= 0
         jumps = values["tally"][TICKS] - values["born"][0, busy]
@@ -76,15 +79,24 @@ class ExactJob(EventJob):
         return (jumps + values["total"][0, busy] * left).sum()
 
 
-@traced
-def _width(job: ExactJob) -> int:
-    return job.structure.width
+@compiled
+def exact(job: ExactJob) -> int:
+    """Draw exact paths. A job that has stopped can be taken up again."""
+    lanes, ticks = 0, 0
+    for lane in range(job.width):
+        lanes |= (job.path[lane] < 0) << lane
+    while True:
+        status = _attend(job, lanes, ticks)
+        if status != RUNNING:
+            return status
+        before = job.tally[TICKS]
+        lanes = _sprint(job)
+        ticks = job.tally[TICKS] - before
 
 
 @traced
-def every_lane(job: ExactJob) -> int:
-    """Return a bit for each lane."""
-    return (1 << job.structure.width) - 1
+def _sprint(job: ExactJob) -> int:
+    return call(job.sprint, job)
 
 
 @traced
@@ -94,11 +106,10 @@ def _charge(job: ExactJob, lane: int) -> None:
     job.tally[VISITS] += 1
 
 
-@compiled
-def attend(job: ExactJob, lanes: int, ticks: int) -> int:
+@inlined
+def _attend(job: ExactJob, lanes: int, ticks: int) -> int:
     """Serve the lanes whose bits are set, after a sprint of `ticks` jumps. Return the status."""
     tally = job.tally
-    tally[TICKS] += ticks
     while lanes:
         lane = lowest(lanes)
         lanes &= lanes - 1
@@ -106,17 +117,17 @@ def attend(job: ExactJob, lanes: int, ticks: int) -> int:
         job.stale[lane] = 1
         status = _serve(job, lane) if job.path[lane] >= 0 else DONE
         if status == DONE and tally[STARTED] < job.paths:
-            status = _begin_path(job, lane)
+            status = _begin(job, lane)
         if status != DONE and status != RUNNING:
             return status
-    if halted(job.halt) or tally[TICKS] + tally[VISITS] * _VISIT // _width(job) > job.budget:
+    if halted(job.halt) or tally[TICKS] + tally[VISITS] * _VISIT // job.width > job.budget:
         return STOPPED
     if ticks < SPRINT and tally[STARTED] < job.paths:
         return RUNNING
     return _survey(job)
 
 
-@compiled
+@inlined
 def _serve(job: ExactJob, lane: int) -> int:
     """Take a path past what held it up: an event, an output or an alarm. Return its status."""
     ran = run_events(job, lane)
@@ -133,7 +144,11 @@ def _serve(job: ExactJob, lane: int) -> int:
     # An output that is due with an alarm, to within rounding, comes after it.
     until = just_before(alarm) if rings else job.jump[lane]
     while job.slot[lane] < job.slots and (arrived or job.times[job.slot[lane]] < until):
-        _record(job, lane)
+        for member in range(job.members):
+            record(job, lane, member, job.z if member else job.x)
+        job.slot[lane] += 1
+    if job.tally[TICKS] - job.born[lane] > job.longest:
+        return RESTLESS
     if job.slot[lane] == job.slots:
         job.tally[EVENTS] += job.tally[TICKS] - job.born[lane]
         job.tally[NEGATIVE] += job.dipped[lane] != 0.0
@@ -143,51 +158,61 @@ def _serve(job: ExactJob, lane: int) -> int:
     if rings:  # waiting has no memory, so start again from there
         job.clock[lane] = alarm
         _charge(job, lane)
-        advance(job.stream, lane, _width(job))
+        advance(job.stream, lane, job.width)
     else:
         job.stale[lane] = 0
     return RUNNING
 
 
 @traced
-def _record(job: ExactJob, lane: int) -> None:
-    """Write a lane's next output."""
-    at = (job.path[lane] * job.slots + job.slot[lane]) * job.members * job.columns
-    for column in each(job.columns):
-        row = job.recorded[column] * _width(job) + lane
-        job.out[at + column] = job.x[row]
-        with when(job.members == 2):
-            job.out[at + job.columns + column] = job.z[row]
-    job.slot[lane] += 1
-
-
-@traced
-def _begin_path(job: ExactJob, lane: int) -> int:
-    """Give an idle lane the next path of the batch. Return a status."""
-    width, tally = _width(job), job.tally
-    job.path[lane], job.born[lane], job.slot[lane] = tally[STARTED], tally[TICKS], 0
-    job.clock[lane], job.step[lane], job.dipped[lane] = 0.0, 0.0, 0.0
-    job.pause[lane], job.early_rate[lane] = job.times[0], 0.0
-    for row in each(job.rows):
-        job.x[row * width + lane] = job.z[row * width + lane] = job.initial[row]
-    seed(job.key, job.first + tally[STARTED], job.stream, lane, width)
-    tally[STARTED] += 1
-    return set_out(job, lane, job.path[lane])
+def _begin(job: ExactJob, lane: int) -> int:
+    """Start the next path, and the leap path beside it. Return a status."""
+    job.born[lane], job.pause[lane], job.early_rate[lane] = job.tally[TICKS], job.times[0], 0.0
+    with when(job.members == 2):
+        job.step[lane], job.dipped[lane] = 0.0, 0.0
+        for row in each(job.rows):
+            job.z[row * job.width + lane] = job.initial[row]
+    return begin_path(job, lane)
 
 
 @compiled
 def _survey(job: ExactJob) -> int:
     """Return the status of the batch: done, still running, or with a path that explodes."""
     status, end = DONE, job.times[job.slots - 1]
-    for lane in range(_width(job)):
+    for lane in range(job.width):
         if job.path[lane] >= 0:
             status = RUNNING
             events, rate, now = job.tally[TICKS] - job.born[lane], job.total[lane], job.clock[lane]
+            if events > job.longest:
+                return RESTLESS
             if events < _LONG_PATH or job.early_rate[lane] == 0.0:
                 job.early_rate[lane] = rate
             elif end == FOREVER:
-                continue  # a budget of events stops such a path
+                continue  # `longest` stops such a path
             elif rate > _CLIMB * job.early_rate[lane] and rate * (end - now) > MAX_EVENTS:
                 job.tally[FAULT_LANE] = lane
                 return RUNAWAY
     return status
+
+
+def exact_simulator(
+    sprint: Callable[[Any], Any],
+    job: type[ExactJob],
+    structure: Callable[[Program], Structure],
+    work: Callable[..., float],
+    width: int = LANES,
+    **traits: Any,
+) -> Simulator:
+    """Return the record of a simulator that is this kernel with a sprint of its own."""
+    routines = partial(_routines, sprint, job, structure, width)
+    return Simulator(exact, job, routines, work, width, exact=True, **traits)
+
+
+def _routines(
+    sprint: Callable[[Any], Any],
+    job: type[ExactJob],
+    structure: Callable[[Program], Structure],
+    width: int,
+    program: Program,
+) -> list[Routines]:
+    return [event_routines(program, width), Routines((sprint,), job, structure(program))]

@@ -1,9 +1,10 @@
 """The body of a leap: substeps of the rate equations, each ending at a slow firing or before."""
 
+from __future__ import annotations
+
 import math
 
-from mlcdf.lanes.draws import next_bits, uniform, wait
-from mlcdf.lanes.marks import Lanes, compiled, traced
+from mlcdf.lanes.marks import Lanes, Mask, compiled, inlined, traced
 from mlcdf.lanes.operations import (
     anywhere,
     floor,
@@ -11,41 +12,44 @@ from mlcdf.lanes.operations import (
     put,
     rough_inverse,
     rough_inverse_root,
-    rows,
     smaller,
     spread,
     where,
 )
-from mlcdf.program.arithmetic import alarm_in, flipped
+from mlcdf.lanes.record import Record, Vectors
 from mlcdf.simulators.adaptive import explicit, implicit
-from mlcdf.simulators.adaptive.job import (
-    INSTANT,
+from mlcdf.simulators.adaptive.explicit import Explicit
+from mlcdf.simulators.adaptive.firing import Firing, fire, room_used, take_stock
+from mlcdf.simulators.adaptive.implicit import Implicit
+from mlcdf.simulators.adaptive.layout import MIDPOINT, ROSENBROCK
+from mlcdf.simulators.adaptive.state import (
+    EVENTS_DUE,
+    NO_TIME,
     OUTPUT,
     STALE,
-    AdaptiveJob,
-    change_of,
-    evaluate,
+    Horizon,
+    Leap,
+    Network,
+    Path,
+    Settings,
+    Substep,
     moment,
 )
-from mlcdf.simulators.adaptive.layout import MIDPOINT, ROSENBROCK
-from mlcdf.simulators.adaptive.windows import has_smooth_triggers, look_ahead, varies_smoothly
+from mlcdf.simulators.adaptive.windows import Windows, open_window
+from mlcdf.simulators.events import flipped
+from mlcdf.simulators.job import scratch
 
-#: The last leap before an output has no carry, so it is only this share of a whole one. Its error
-#: in the variance then offsets that of the others.
-_LAST_LEAP = 0.2
+#: The last leap before an output has no carry, so it is only this share of a whole one, or at
+#: most so many times that. Its error in the variance then offsets that of the others.
+_LAST_LEAP, _LAST_STRETCH = 0.2, 1.5
 
-#: The time from the last event to the horizon holds at least this many leaps, over the turnover.
-LEAST_LEAPS = 2.0
+#: Where leaps keep being cut short, the pace is raised until the time between two cuts counts as
+#: this much turnover: about one leap of the coarse twin. Leaps so many times shorter than usual
+#: have too little bias to need that.
+_BETWEEN_CUTS, _MOST_HURRY = 0.95, 4.0
 
 #: No substep may take a species further than this share of its room.
 _TOO_FAR = 0.95
-
-#: A leap is short against the changes of a rate in time, but only up to so many times shorter.
-_MOST_HURRY = 4.0
-
-#: A leap ends after so many slow firings, or if their rate has grown so many times: some
-#: slow channel may by then deserve to be fast.
-_MOST_JUMPS, _SURGE = 48.0, 16.0
 
 #: A substep shorter than this share of the time does not show that a path has come unstuck.
 _LEAST_PROGRESS = 1e-15
@@ -57,151 +61,169 @@ _MISS = 0.02
 #: A substep aims at this share of what its error allows, within these factors of the last.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0
 
+#: A substep's share of the harmless error is its share of the time, but at least this.
+_LEAST_SHARE = 1e-5
+
+#: Equal pieces may be this much longer than planned, so that rounding does not add one.
+_LEEWAY = 1.05
+
+
+class Drift(Record):
+    """The control of the substeps, and the scratch of the steps that `advance` calls."""
+
+    length: Vectors = scratch()  # what the tolerance allows
+    harmless_length: Vectors = scratch()  # what would keep the error harmless
+    retry: Vectors = scratch()  # what the last failure allows
+    rested: Vectors = scratch()  # the time since the last slow firing or horizon
+    windows: Windows
+    step: Substep
+    explicit: Explicit
+    implicit: Implicit
+    firing: Firing
+
 
 @compiled
-def advance(job: AdaptiveJob, lanes: Lanes) -> Lanes:
+def advance(
+    own: Drift,
+    net: Network,
+    settings: Settings,
+    path: Path,
+    horizon: Horizon,
+    leap: Leap,
+    lanes: Mask,
+) -> Mask:
     """Try one substep in some lanes. Return those whose leap has ended."""
-    clock, hazard, total = rows(job.clock)[0], job.hazard[0], job.total[0]
-    left = larger(job.horizon[0] - clock, 0.0)
+    clock, hazard, total, step = path.clock[0], path.hazard[0], leap.total[0], own.step
+    left = larger(horizon.time[0] - clock, 0.0)
+    aim = hazard / total  # the time to the next slow firing
+    aim *= 1.0 - smaller(larger(0.5 * aim * path.climb[0], -0.5), 0.5)
+    stretch, reach = own.rested[0] + smaller(aim, left), smaller(aim, left)
+    if own.windows.smooth:
+        open_window(own.windows, path, horizon, settings.end, lanes)
+        stretch = smaller(stretch, own.windows.length[0])
+        reach = smaller(reach, own.windows.end[0] - clock)
 
     # What is left of the leap, and how much of that to take.
-    pace, stiff = job.pace[0], job.integrator == ROSENBROCK
-    if stiff:  # near an output, fast fluctuations must be resolved again
-        pace = smaller(pace, larger(job.trend[0], rough_inverse(left + 1e-300)))
-    longest = job.retry[0]
-    if varies_smoothly(job):
-        look_ahead(job, lanes)
-        longest = smaller(longest, job.window[0] - clock)
-        pace = larger(pace, smaller(rough_inverse(job.width[0]), _MOST_HURRY * pace))
-    per_pace, last = rough_inverse(pace), _LAST_LEAP * job.turnover
-    arrives = job.used[0] + left * pace <= 1.5 * last
-    rest = smaller((job.turnover - job.used[0]) * per_pace, left - last * per_pace)
+    natural = _natural_pace(own.windows, settings, path, leap, left, aim)
+    pace = _hurried(own.windows, path, horizon, natural)
+    per_pace, last = rough_inverse(pace), _LAST_LEAP * settings.turnover
+    arrives = leap.used[0] + left * pace <= _LAST_STRETCH * last
+    rest = smaller((settings.turnover - leap.used[0]) * per_pace, left - last * per_pace)
     rest = where(arrives, left, larger(rest, 0.0))
-    pieces = floor(rest * rough_inverse(job.length[0])) + 1.0
-    h = smaller(where(pieces > 1.0, rest * rough_inverse(pieces), rest), longest)
-    aim = hazard / total
-    aim *= 1.0 - smaller(larger(0.5 * aim * job.climb[0], -0.5), 0.5)
-    h = where(lanes, smaller(aim, h), 0.0)
+    piece = stretch * (_LEEWAY / settings.pieces)
+    h = smaller(reach, rest)
+    longest = smaller(own.length[0], larger(own.harmless_length[0], piece))
+    pieces = floor(h * rough_inverse(longest + NO_TIME)) + 1.0
+    h = where(lanes, smaller(where(pieces > 1.0, h * rough_inverse(pieces), h), own.retry[0]), 0.0)
 
-    error = implicit.substep(job, h) if stiff else explicit.substep(job, h)
-    error *= 1.0 / (job.tolerance * job.tolerance)
-    _adapt_length(job, lanes & (h > 0.0), h, error)
+    if settings.integrator == ROSENBROCK:
+        error = implicit.substep(own.implicit, net, path, horizon, leap.fast, h, step)
+    else:
+        kind = settings.integrator
+        error = explicit.substep(own.explicit, net, kind, path, horizon, leap.fast, h, step)
+    accurate = _judge(own, settings, lanes, h, error, h > _LEEWAY * piece)
 
-    # It fails if it is inaccurate, goes too far, or passes a slow firing.
+    # It also fails if it goes too far, or passes a slow firing.
     gathered, final_total, moved = spread(0.0), spread(0.0), spread(0.0)
-    for j in range(job.channels):
-        gathered += job.slow[j] * job.gain[j]
-        final_total += job.slow[j] * job.final[j]
-    for row in range(job.rows):
-        moved = larger(moved, _moved(job, row, job.trial[row]))
-    slack = _MISS * job.turnover * gathered
-    accurate, late, far = error <= 1.0, gathered > hazard + slack, moved > _TOO_FAR
+    for j in range(net.channels):
+        gathered += leap.slow[j] * step.firings[j]
+        final_total += leap.slow[j] * step.rate[j]
+    for row in range(net.rows):
+        moved = larger(moved, room_used(leap, row, step.y[row]))
+    slack = _MISS * settings.turnover * gathered
+    late, far = gathered > hazard + slack, moved > _TOO_FAR
     taken = lanes & accurate & ~late & ~far
-    job.spent[0] += where(lanes, job.substep_work, 0.0)
+    path.spent[0] += where(lanes, settings.substep_work, 0.0)
     if anywhere(lanes & ~taken):
         share = where(far, 0.5, where(late, larger(hazard / gathered, _LEAST_FACTOR), 1.0))
-        put(job.retry, 0, lanes, where(accurate, share * h, math.inf))
-        put(job.failures, 0, lanes & ~taken, job.failures[0] + 1.0)
-    put(job.retry, 0, taken, math.inf)
-    put(job.failures, 0, taken & (h > _LEAST_PROGRESS * clock), 0.0)
+        put(own.retry, 0, lanes, where(accurate, share * h, math.inf))
+        put(path.failures, 0, lanes & ~taken, path.failures[0] + 1.0)
+    put(own.retry, 0, taken, math.inf)
+    put(path.failures, 0, taken & (h > _LEAST_PROGRESS * clock), 0.0)
 
     ends = taken & (h == rest)
-    rows(job.clock)[0] = where(ends & arrives, job.horizon[0], where(taken, clock + h, clock))
-    put(job.awaits, 0, ends & arrives, where(job.rings[0] != 0.0, INSTANT, OUTPUT))
-    put(job.used, 0, taken, job.used[0] + h * pace)
-    put(job.elapsed, 0, taken, job.elapsed[0] + h)
-    climb = (final_total - total) * rough_inverse(h * total + 1e-300)
-    put(job.climb, 0, taken, where(total > 0.0, climb, 0.0))
-    put(job.hazard, 0, taken, hazard - gathered)
-    for j in range(job.channels):
-        put(job.owed, j, taken, job.owed[j] + job.flow[j])
-        put(job.rate, j, taken, job.final[j])
-    for row in range(job.rows):
-        put(job.y, row, taken, job.trial[row])
+    fires = taken & (hazard <= gathered + slack) & (final_total > 0.0)
+    path.clock[0] = where(ends & arrives, horizon.time[0], where(taken, clock + h, clock))
+    put(path.awaits, 0, ends & arrives, where(horizon.rings[0] != 0.0, EVENTS_DUE, OUTPUT))
+    put(own.rested, 0, taken, where(fires | (ends & arrives), 0.0, own.rested[0] + h))
+    put(leap.used, 0, taken, leap.used[0] + h * pace)
+    put(leap.elapsed, 0, taken, leap.elapsed[0] + h)
+    put(path.run, 0, taken, path.run[0] + h * natural)
+    climb = (final_total - total) * rough_inverse(h * total + NO_TIME)
+    put(path.climb, 0, taken, where(total > 0.0, climb, 0.0))
+    put(path.hazard, 0, taken, hazard - gathered)
+    for j in range(net.channels):
+        put(path.owed, j, taken, path.owed[j] + step.flow[j])
+        put(path.rate, j, taken, step.rate[j])
+    for row in range(net.rows):
+        put(path.y, row, taken, step.y[row])
 
     ends |= taken & (moved > STALE)
-    fires = taken & (hazard <= gathered + slack) & (final_total > 0.0)
     renewed = fires | (taken & ~ends)
     if anywhere(fires):
-        ends |= _fire(job, fires, renewed, final_total)
+        ends |= fire(own.firing, net, settings, path, horizon, leap, fires, final_total, renewed)
     elif anywhere(renewed):
-        take_stock(job, renewed)
-    if has_smooth_triggers(job):
-        upset = taken & flipped(job, job.y, rows(job.armed), moment(job, rows(job.clock)[0]))
-        put(job.awaits, 0, upset, INSTANT)
-        put(job.window, 0, fires, 0.0)  # it held for the state before
-        ends |= upset
+        take_stock(net, path, horizon, leap, renewed)
+    if own.windows.smooth_triggers:
+        due = taken & flipped(net.triggers, path.y, moment(horizon, path.clock[0]))
+        put(path.awaits, 0, due, EVENTS_DUE)
+        put(own.windows.end, 0, fires, 0.0)  # it held for the state before
+        ends |= due
     return ends
 
 
+@inlined
+def _natural_pace(
+    windows: Windows, settings: Settings, path: Path, leap: Leap, left: Lanes, aim: Lanes
+) -> Lanes:
+    """Return the pace of a leap that nothing cuts short.
+
+    Implicit leaps damp fast fluctuations, which must have their full size again at an output, and
+    wherever their relaxation might stop. So they shorten as they near the horizon, the next slow
+    firing if that may be a jolt, or a feature of a law in time.
+    """
+    if settings.integrator != ROSENBROCK:
+        return leap.pace[0]
+    calm = where(leap.jolting[0] > 0.0, smaller(aim, left), left)
+    if windows.smooth:
+        calm = smaller(calm, windows.length[0])
+    return smaller(leap.pace[0], larger(path.trend[0], rough_inverse(calm + NO_TIME)))
+
+
+@inlined
+def _hurried(windows: Windows, path: Path, horizon: Horizon, pace: Lanes) -> Lanes:
+    """Return a pace at which the turnover, and not the next cut, decides how long a leap is."""
+    by_firings = pace * rough_inverse(larger(path.usual_run[0], path.run[0]) + NO_TIME)
+    cuts = larger(by_firings, rough_inverse(horizon.gap[0] + NO_TIME))
+    if windows.smooth:
+        cuts = larger(cuts, rough_inverse(windows.length[0]))
+    return larger(pace, smaller(_BETWEEN_CUTS * cuts, _MOST_HURRY * pace))
+
+
+@inlined
+def _judge(own: Drift, settings: Settings, lanes: Mask, h: Lanes, error: Lanes, cut: Mask) -> Mask:
+    """Say where a substep is accurate enough, and set the lengths of the next from its error.
+
+    The error must be within the tolerance. Where the coarse twin might have been `cut` to nearly
+    the same substep, so that it would not show the error, that must also be harmless.
+    """
+    share = larger(h * (1.0 / settings.end), _LEAST_SHARE)
+    over_tolerance = error * (1.0 / settings.tolerance**2)
+    over_harmless = error * rough_inverse(settings.harmless**2 * share)
+    steep = settings.integrator != MIDPOINT
+    _adapt(own.length, lanes & (h > 0.0), h, over_tolerance, steep, _MOST_FACTOR)
+    _adapt(own.harmless_length, lanes & (h > 0.0), h, over_harmless, steep, math.inf)
+    return (over_tolerance <= 1.0) & ~(cut & (over_harmless > 1.0))
+
+
 @traced
-def _moved(job: AdaptiveJob, row: int, count: Lanes) -> Lanes:
-    """Return the share of its room that a species has used in this leap."""
-    rise = count - job.start[row]
-    return larger(rise * job.per_rise[row], -rise * job.per_fall[row])
+def _adapt(length: Vectors, lanes: Mask, h: Lanes, excess: Lanes, steep: bool, most: float) -> None:
+    """Set a length, given a substep's squared error over what is allowed.
 
-
-@compiled
-def _adapt_length(job: AdaptiveJob, lanes: Lanes, h: Lanes, error: Lanes) -> None:
-    """Set the length of the next substep, from this one's squared error over what is allowed."""
-    halvings = 2 if job.integrator == MIDPOINT else 3  # the error goes as h**5, or h**7 or more
-    factor = _SAFETY * rough_inverse_root(smaller(error, 1e30), halvings)
-    proposed = h * smaller(larger(factor, _LEAST_FACTOR), _MOST_FACTOR)
+    That goes as h**5 with the midpoint rule, and else as h**7 or more, which is `steep`.
+    """
+    halvings = where(steep, 3, 2)
+    factor = _SAFETY * rough_inverse_root(smaller(excess, 1e30), halvings)
+    proposed = h * smaller(larger(factor, _LEAST_FACTOR), most)
     # A substep that was cut short, and was very accurate, says nothing against a longer one.
-    put(job.length, 0, lanes, where(factor > 2.0, larger(proposed, job.length[0]), proposed))
-
-
-@compiled
-def _fire(job: AdaptiveJob, lanes: Lanes, renewed: Lanes, total: Lanes) -> Lanes:
-    """Fire one slow channel in some lanes, and draw the next wait. Return where a leap must end.
-
-    It takes stock in `renewed`, which includes those lanes.
-    """
-    lag = job.hazard[0] * rough_inverse(total + 1e-300)
-    bits = next_bits(rows(job.stream), lanes)
-    target, below = where(lanes, uniform(bits) * total, -1.0), spread(0.0)
-    for j in range(job.channels):
-        above = below + job.slow[j] * job.final[j]
-        job.flow[j] = where((below <= target) & (target < above), 1.0, 0.0)
-        below = above
-    for row in range(job.rows):
-        change = change_of(job, row, job.flow)
-        job.y[row] += change
-        rows(job.x)[row] += change
-    job.jumps[0] += where(lanes, 1.0, 0.0)
-    evaluate(job, job.y, rows(job.clock)[0], job.final)
-    for j in range(job.channels):
-        put(job.rate, j, lanes, job.final[j])
-    stale = take_stock(job, renewed)
-    put(job.hazard, 0, lanes, larger(wait(bits, spread(1.0)) + lag * job.total[0], 0.0))
-
-    when = moment(job, rows(job.clock)[0])
-    upset = flipped(job, job.y, rows(job.armed), when)
-    upset = lanes & (upset | (alarm_in(job, job.y, when) != job.alarm[0]))
-    put(job.awaits, 0, upset, INSTANT)
-    surge = ~(job.total[0] <= _SURGE * (job.first_total[0] + job.pace[0]))
-    return upset | (lanes & (stale | surge | (job.jumps[0] >= _MOST_JUMPS)))
-
-
-@compiled
-def take_stock(job: AdaptiveJob, lanes: Lanes) -> Lanes:
-    """Find the slow channels' total rate and the pace. Return where a species has moved far.
-
-    Other lanes keep theirs, or a path would depend on what its neighbours happen to do.
-    """
-    total, moved = spread(0.0), spread(0.0)
-    pace = LEAST_LEAPS * rough_inverse(job.span[0] + 1e-300)
-    for j in range(job.channels):
-        job.flow[j] = job.fast[j] * job.rate[j]
-        total += job.slow[j] * job.rate[j]
-    for row in range(job.rows):
-        flux, net = spread(0.0), spread(0.0)
-        for k in range(job.changer_start[row], job.changer_start[row + 1]):
-            term = job.changed_by[k] * job.flow[job.changer[k]]
-            flux += abs(term)
-            net += term
-        pace = larger(flux * job.per_flux[row] + abs(net) * job.per_net[row], pace)
-        moved = larger(moved, _moved(job, row, job.y[row]))
-    put(job.total, 0, lanes, total)
-    put(job.pace, 0, lanes, pace)
-    return moved > STALE
+    put(length, 0, lanes, where(factor > 2.0, larger(proposed, length[0]), proposed))

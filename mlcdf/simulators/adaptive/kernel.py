@@ -4,13 +4,15 @@ Lanes need not keep step. Each waits once its leap has ended, and the waiting la
 together. What a lane does depends on nothing but its own path, so the schedule changes no result.
 """
 
+from __future__ import annotations
+
 import math
 
 from mlcdf import work
 from mlcdf.lanes import LANES
 from mlcdf.lanes.draws import advance as use_up
-from mlcdf.lanes.draws import peek, seed, wait
-from mlcdf.lanes.marks import Lanes, compiled, traced
+from mlcdf.lanes.draws import peek, wait
+from mlcdf.lanes.marks import Mask, compiled, inlined, traced
 from mlcdf.lanes.operations import (
     anywhere,
     bitset,
@@ -25,12 +27,14 @@ from mlcdf.lanes.operations import (
 )
 from mlcdf.lanes.values import each
 from mlcdf.program.arithmetic import just_before
-from mlcdf.program.program import Program, Structure
-from mlcdf.simulators.adaptive.drift import advance, take_stock
-from mlcdf.simulators.adaptive.job import ABANDONED, INSTANT, ONWARD, AdaptiveJob
-from mlcdf.simulators.adaptive.layout import UNLIMITED, Layout
+from mlcdf.program.program import Program
+from mlcdf.simulators.adaptive.drift import advance
+from mlcdf.simulators.adaptive.firing import LONG_RUN, take_stock
+from mlcdf.simulators.adaptive.job import AdaptiveJob, routines
+from mlcdf.simulators.adaptive.layout import UNLIMITED
 from mlcdf.simulators.adaptive.noise import settle
-from mlcdf.simulators.events import alarm_of, run_events, set_out
+from mlcdf.simulators.adaptive.state import ABANDONED, EVENTS_DUE, ONWARD, Horizon
+from mlcdf.simulators.events import alarm_of, run_events
 from mlcdf.simulators.job import (
     ARRIVED,
     BAD_RATE,
@@ -38,10 +42,12 @@ from mlcdf.simulators.job import (
     EVENTS,
     FAULT_LANE,
     LOST,
+    RESTLESS,
     STARTED,
     STOPPED,
     TOO_MANY,
 )
+from mlcdf.simulators.paths import begin_path, record
 from mlcdf.simulators.scheme import Simulator
 
 #: A path is stuck after so many failed substeps, or draws of the noise, in a row.
@@ -54,12 +60,13 @@ _IMPATIENCE = 0.01
 @compiled
 def adaptive(job: AdaptiveJob) -> int:
     """Draw paths by adaptive leaps."""
+    net, settings, path, horizon, leap = job.net, job.settings, job.state, job.horizon, job.leap
     # Waiting lanes are served once they have wasted as much as serving them would cost the others.
-    patience = 0.5 * LANES * job.kick_work / job.substep_work
+    patience = 0.5 * LANES * settings.kick_work / settings.substep_work
     waiting, spent = spread(0.0) < 0.0, 0.0
     while True:
         idle = rows(job.path)[0] < 0
-        lanes = bitset(~waiting & (job.awaits[0] != ONWARD))
+        lanes = bitset(~waiting & (path.awaits[0] != ONWARD))
         if job.tally[STARTED] < job.paths:
             lanes |= bitset(idle)
         while lanes:
@@ -75,51 +82,54 @@ def adaptive(job: AdaptiveJob) -> int:
             return STOPPED
 
         waiting |= job.fresh[0] != 0.0
-        take_stock(job, busy)
-        put(job.first_total, 0, job.elapsed[0] + job.jumps[0] == 0.0, job.total[0])
+        take_stock(net, path, horizon, leap, busy)
+        put(leap.first_total, 0, leap.elapsed[0] + leap.jumps[0] == 0.0, leap.total[0])
         wasted = 0.0
         while wasted < patience and anywhere(busy & ~waiting):
-            waiting |= advance(job, busy & ~waiting)
+            waiting |= advance(job.drift, net, settings, path, horizon, leap, busy & ~waiting)
             wasted += count(waiting) + _IMPATIENCE
-            spent += job.substep_work
+            spent += settings.substep_work
         settled = waiting
         if anywhere(waiting):
-            settled = settle(job, waiting)
+            settled = settle(job.kick, net, settings, path, horizon, leap, waiting)
             put(job.fresh, 0, settled, 0.0)
             waiting &= ~settled
-            spent += job.kick_work
+            spent += settings.kick_work
 
-        status = _check(job, settled)
+        status = _check(job, busy, settled)
         if status != DONE:
             return status
 
 
-@compiled
-def _check(job: AdaptiveJob, lanes: Lanes) -> int:
+@inlined
+def _check(job: AdaptiveJob, busy: Mask, settled: Mask) -> int:
     """Count the paths that have just been given up, and return the status of the batch."""
-    huge = lanes & (job.awaits[0] == ABANDONED)
+    path = job.state
+    if anywhere(busy & (path.spent[0] > job.longest)):
+        return RESTLESS
+    huge = settled & (path.awaits[0] == ABANDONED)
     job.tally[LOST] += count(huge)
-    too_many, stuck = job.tally[LOST] > job.losable, job.failures[0] > _MOST_FAILURES
+    too_many, stuck = job.tally[LOST] > job.losable, path.failures[0] > _MOST_FAILURES
     if not (too_many or anywhere(stuck)):
         return DONE
     job.tally[FAULT_LANE] = lowest(bitset(huge if too_many else stuck))
     for row in range(job.rows):
-        rows(job.x)[row] = job.y[row]
+        path.x[row] = path.y[row]
     return TOO_MANY if too_many else BAD_RATE
 
 
-@compiled
+@inlined
 def _serve(job: AdaptiveJob, lane: int) -> int:
     """Run a lane's events and record its outputs. Give it another path if that was the last."""
-    awaits = scalars(job.awaits)
+    awaits = scalars(job.state.awaits)
     while True:
         if job.path[lane] < 0:
             if job.tally[STARTED] == job.paths:
                 return DONE
-            status = _begin_path(job, lane)
+            status = _begin(job, lane)
             if status != DONE:
                 return status
-        if awaits[lane] == INSTANT:
+        if awaits[lane] == EVENTS_DUE:
             ran = run_events(job, lane)
             if ran == -ARRIVED:
                 awaits[lane] = ABANDONED
@@ -133,71 +143,56 @@ def _serve(job: AdaptiveJob, lane: int) -> int:
             # An output that is due with an alarm, to within rounding, comes after it.
             rings = output >= just_before(alarm)
             if (rings or output > now) and not abandoned:
-                _look_ahead(job, lane, alarm if rings else output, alarm, rings)
+                _set_horizon(job.horizon, lane, now, alarm if rings else output, alarm, rings)
                 return DONE
-            _record(job, lane)
-        job.tally[EVENTS] += int(scalars(job.spent)[lane])
-        job.firings[0] += scalars(job.fired)[lane]
+            record(job, lane, 0, job.x)
+            job.slot[lane] += 1
+        job.tally[EVENTS] += int(scalars(job.state.spent)[lane])
+        job.exact_firings[0] += scalars(job.state.fired)[lane]
         job.path[lane], scalars(job.fresh)[lane] = -1, 0.0
 
 
 @traced
-def _begin_path(job: AdaptiveJob, lane: int) -> int:
-    job.path[lane], job.slot[lane], job.clock[lane] = job.tally[STARTED], 0, 0.0
-    job.tally[STARTED] += 1
-    for row in each(job.rows):
-        job.x[row * LANES + lane] = job.initial[row]
+def _begin(job: AdaptiveJob, lane: int) -> int:
+    """Start the next path. Return a status."""
+    status, path, drift = begin_path(job, lane), job.state, job.drift
     for j in each(job.channels):
-        for array in (job.owed, job.behind, job.fast, job.rate):
+        for array in (path.owed, path.behind, path.rate, job.leap.fast):
             scalars(array)[j * LANES + lane] = 0.0
-    seed(job.key, job.first + job.path[lane], job.stream, lane, LANES)
     words = [job.stream[word * LANES + lane] for word in range(4)]
-    scalars(job.hazard)[lane] = wait(peek(words), 1.0)
+    scalars(path.hazard)[lane] = wait(peek(words), 1.0)
     use_up(job.stream, lane, LANES)
-    for array in (job.spent, job.fired, job.climb):
+    for array in (path.spent, path.fired, path.climb, path.run, drift.rested):
         scalars(array)[lane] = 0.0
-    scalars(job.awaits)[lane], scalars(job.retry)[lane] = INSTANT, math.inf
-    scalars(job.width)[lane] = job.times[job.slots - 1]
-    return set_out(job, lane, job.path[lane])
+    scalars(path.awaits)[lane], scalars(path.usual_run)[lane] = EVENTS_DUE, LONG_RUN
+    scalars(drift.retry)[lane], scalars(drift.windows.length)[lane] = math.inf, job.settings.end
+    return status
 
 
 @traced
 def _begin_afresh(job: AdaptiveJob, lane: int) -> None:
     """Take up a state that events may have changed. A leap of no length then splits it."""
     for row in each(job.rows):
-        scalars(job.y)[row * LANES + lane] = job.x[row * LANES + lane]
-    scalars(job.fresh)[lane], scalars(job.since)[lane] = 1.0, job.clock[lane]
-    scalars(job.window)[lane] = job.clock[lane]
-    scalars(job.length)[lane] = scalars(job.trend)[lane] = UNLIMITED
+        scalars(job.state.y)[row * LANES + lane] = job.x[row * LANES + lane]
+    scalars(job.fresh)[lane] = 1.0
+    for array in (job.horizon.since, job.drift.windows.end):
+        scalars(array)[lane] = job.clock[lane]
+    for array in (job.drift.length, job.drift.harmless_length, job.state.trend):
+        scalars(array)[lane] = UNLIMITED
 
 
 @traced
-def _look_ahead(job: AdaptiveJob, lane: int, horizon: float, alarm: float, rings: bool) -> None:
-    scalars(job.horizon)[lane], scalars(job.alarm)[lane] = horizon, alarm
-    scalars(job.rings)[lane] = rings
-    scalars(job.latest)[lane] = larger(just_before(just_before(alarm)), job.clock[lane])
-    scalars(job.span)[lane] = horizon - scalars(job.since)[lane]
-
-
-@traced
-def _record(job: AdaptiveJob, lane: int) -> None:
-    at = (job.path[lane] * job.slots + job.slot[lane]) * job.columns
-    for column in each(job.columns):
-        job.out[at + column] = job.x[job.recorded[column] * LANES + lane]
-    job.slot[lane] += 1
-
-
-def _structure(program: Program) -> Structure:
-    timed = [law for law in program.laws if law.timed and program.smooth]
-    return program.structure(
-        shapes=program.derived(Layout).shapes,
-        smooth=tuple(dict.fromkeys([*timed, *program.smooth_triggers])),
-        smooth_triggers=program.smooth_triggers,
-    )
+def _set_horizon(
+    horizon: Horizon, lane: int, now: float, time: float, alarm: float, rings: bool
+) -> None:
+    scalars(horizon.time)[lane], scalars(horizon.gap)[lane] = time, time - now
+    scalars(horizon.alarm)[lane], scalars(horizon.rings)[lane] = alarm, rings
+    scalars(horizon.latest)[lane] = larger(just_before(just_before(alarm)), now)
+    scalars(horizon.span)[lane] = time - scalars(horizon.since)[lane]
 
 
 def _work(program: Program, time: float, paths: int, events: float, **settings: object) -> float:
     return paths * (work.ADAPTIVE_PATH + work.DIRECT_ROW * len(program.names)) + events
 
 
-ADAPTIVE = Simulator(adaptive, AdaptiveJob, _structure, _work)
+ADAPTIVE = Simulator(adaptive, AdaptiveJob, routines, _work)

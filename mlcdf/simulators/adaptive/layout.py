@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mlcdf import work
-from mlcdf.program.pool import ragged, rows_read
-from mlcdf.program.program import Program, arithmetic
+from mlcdf.program.pool import distinct, ragged, rows_read
+from mlcdf.program.program import Program, node_work
+from mlcdf.simulators.adaptive import slopes
 from mlcdf.simulators.adaptive.gauges import Gauges
 
 #: The ways to follow the rate equations through a substep, and the stages that each evaluates.
-MIDPOINT, CLASSICAL, DORMAND_PRINCE, ROSENBROCK = range(4)
-STAGES = {MIDPOINT: 2, CLASSICAL: 4, DORMAND_PRINCE: 6, ROSENBROCK: 6}
+MIDPOINT, THREE_EIGHTHS, DORMAND_PRINCE, ROSENBROCK = range(4)
+STAGES = {MIDPOINT: 2, THREE_EIGHTHS: 4, DORMAND_PRINCE: 6, ROSENBROCK: 6}
 
 #: The room of a species that nothing limits. It is finite, so that its inverse is too.
 UNLIMITED = 1e100
@@ -21,18 +24,20 @@ MAX_IMPLICIT_ROWS = 120
 
 
 class Layout:
-    """The tables of a program, under the names of the fields of `AdaptiveJob`.
+    """The tables of a program, under the names of the fields of the steps' records.
 
     Species that nothing reads and nobody records are left where they start.
     """
 
     def __init__(self, program: Program) -> None:
-        self.gauges, pool = Gauges(program), program.pool.copy()
-        smooth = [pool.hoist(tree, loose=True) for tree in self.gauges.smooth]
-        sharp = [pool.hoist(tree) for tree in self.gauges.sharp]
-        self.trees = [*smooth, *sharp]
-        self.shapes, self.tables = pool.tabulate([*program.laws, *self.trees])
-        self.tables["constants"] = np.array(pool.constants, dtype=float)
+        gauges, pool = Gauges(program), program.pool.copy()
+        smooth = [pool.hoist(tree, loose=True) for tree in gauges.smooth]
+        sharp = [pool.hoist(tree) for tree in gauges.sharp]
+        self.trees = (*smooth, *sharp)
+        self.gauge_shapes, shape_tables = pool.tabulate(self.trees)
+        self.gauge_tables = {**shape_tables, "channels": len(self.trees)}
+        self.gauge_tables["constants"] = np.array(pool.constants, dtype=float)
+        self.tables: dict[str, Any] = {"smooth_gauges": len(smooth)}
 
         sources = [*program.laws, *program.alarms, *program.goals]
         for switch in program.switches:
@@ -49,24 +54,24 @@ class Layout:
         self.tables |= ragged("changer", [[j for j, _ in each] for each in self.changers])
         self.tables["changed_by"] = np.array([n for c in self.changers for _, n in c], dtype=float)
         self.tables["read"] = np.array([row in read for row in rows], dtype=float)
-        pinned = [0.0 if row in self.gauges.pinned else UNLIMITED for row in rows]
+        pinned = [0.0 if row in gauges.pinned else UNLIMITED for row in rows]
         self.tables["most_room"] = np.array(pinned)
-        self.tables |= ragged("gauged", [self._moving(rows_read(tree)) for tree in self.trees])
-
-        #: The counted work of finding every species' room.
-        self.gauging = sum(
-            (1 + len(rows_read(tree))) * (work.GAUGE + arithmetic([tree])) for tree in self.trees
-        )
+        reads = [self._moving(rows_read(law)) for law in program.laws]
+        self.tables |= ragged("reads", reads)
 
         #: Whether implicit steps may serve. They damp the noise that would cross a threshold.
         self.may_be_implicit = len(rows) <= MAX_IMPLICIT_ROWS and not any(
-            self._moving(each) for each in [*map(rows_read, sharp), list(self.gauges.pinned)]
+            self._moving(each) for each in [*map(rows_read, sharp), list(gauges.pinned)]
         )
-        reads = [
-            self._moving(rows_read(law)) if self.may_be_implicit else [] for law in program.laws
-        ]
-        self.tables |= ragged("slope_row", reads)
+        if not self.may_be_implicit:
+            reads = [[] for _ in reads]
         self._plan_elimination(reads)
+        gauged = slopes.tables([self._moving(rows_read(tree)) for tree in self.trees])
+        #: The tables of each `Slopes`.
+        self.slopes = {"law_slopes": slopes.tables(reads), "gauge_slopes": gauged}
+        #: The counted work of finding every species' room.
+        self.gauging = work.GAUGE * (len(self.trees) + len(gauged["row"]))
+        self.gauging += (1 + gauged["groups"]) * sum(map(node_work, distinct(self.trees)))
 
     def _moving(self, rows: list[int]) -> list[int]:
         return [row for row in rows if self.changers[row]]
@@ -110,4 +115,4 @@ class Layout:
             "updated": updated,
         }
         self.tables |= {key: np.array(items, dtype=np.int64) for key, items in lists.items()}
-        self.entries = len(place)
+        self.tables["entries"] = len(place)

@@ -14,10 +14,10 @@ from mlcdf.program.program import Program
 from mlcdf.simulators import batch
 from mlcdf.simulators.adaptive import stiffness
 from mlcdf.simulators.adaptive.layout import (
-    CLASSICAL,
     DORMAND_PRINCE,
     MIDPOINT,
     ROSENBROCK,
+    THREE_EIGHTHS,
     Layout,
 )
 from mlcdf.simulators.faults import LeapError
@@ -38,8 +38,18 @@ _LEAST_FIRINGS = 5
 #: rule's errors add up to the square.
 _TOLERANCE, _TOLERANCE_POWER = 0.015, 2.5
 
+#: The error of all substeps together that is harmless at resolution 0, in standard deviations. It
+#: moves a CDF by 0.4 times as much at most. Like the bias, it goes as the square of the turnover.
+_HARMLESS = 0.001
+
+#: This goes up whenever the same settings come to draw other samples, which old checkpoints hold.
+REVISION = 2
+
 #: The pilot's paths, and the work that each of its runs may take, at first and then at most.
 _PATHS, _BUDGETS = 2 * LANES, (0.02 * SECOND, 0.8 * SECOND)
+
+#: The paths of a pilot that may grow past 2**53. More show that no tolerance has room for them.
+_LOSABLE = 4
 
 #: Stiffness is weighed on groups of paths, each at times of its own, so that rare branches and
 #: short phases show. A network has about so many groups over its number of species, within limits.
@@ -69,7 +79,7 @@ class Tuning:
     """
 
     resolution: int
-    integrator: int = CLASSICAL
+    integrator: int = THREE_EIGHTHS
     stiff: stiffness.Stiffness | None = None
     work: float = math.inf
     exact_events: float = 0.0
@@ -94,13 +104,18 @@ class Tuning:
         """
         turnover = self.turnover * (COARSENING if coarse else 1)
         tolerance = _TOLERANCE * (turnover / TURNOVER) ** _TOLERANCE_POWER
-        settings = {"turnover": _rounded(turnover), "tolerance": _rounded(tolerance)}
-        more: dict[str, object] = {}
-        if self.stiff:
-            more["least_pace"] = _rounded(self.stiff.pace)
-        if self.stiff and coarse:
-            more["exaggeration"] = COARSENING**2 - 1
-        return Scheme("adaptive", few=self.few, integrator=self.integrator, **settings, **more)
+        return Scheme(
+            "adaptive",
+            revision=REVISION,
+            turnover=_rounded(turnover),
+            few=self.few,
+            integrator=self.integrator,
+            tolerance=_rounded(tolerance),
+            harmless=_rounded(_HARMLESS * (turnover / TURNOVER) ** 2),
+            pieces=1 if coarse else COARSENING,
+            least_pace=_rounded(self.stiff.pace) if self.stiff else 0.0,
+            exaggeration=COARSENING**2 - 1 if self.stiff and coarse else 0,
+        )
 
 
 def _rounded(value: float) -> float:
@@ -149,7 +164,7 @@ class _Pilot:
     ) -> batch.Paths:
         budget = int(self.budget / LANES)
         scheme, halt = tuning.scheme(), self.halt
-        return batch.run(program, scheme, times, self.key, paths, halt, budget, losable=1)
+        return batch.run(program, scheme, times, self.key, paths, halt, budget, losable=_LOSABLE)
 
     def cost(self, tuning: Tuning) -> Tuning:
         """Return a tuning with its cost measured."""

@@ -1,41 +1,49 @@
 """Keeping a substep from passing over a pulse or a jump, where laws vary smoothly in time."""
 
-from mlcdf.lanes.marks import Lanes, compiled, traced
-from mlcdf.lanes.operations import anywhere, larger, put, rows, smaller
-from mlcdf.program.arithmetic import just_after
+from __future__ import annotations
+
+from mlcdf.lanes.marks import Lanes, Mask, Rows, compiled
+from mlcdf.lanes.operations import anywhere, larger, put, smaller
+from mlcdf.lanes.record import Address, FixedReals, Record, Vectors
+from mlcdf.lanes.routines import routine
 from mlcdf.program.intervals import INSTANT, Window
-from mlcdf.simulators.adaptive.job import AdaptiveJob, moment
+from mlcdf.simulators.adaptive.state import NO_TIME, Horizon, Path, moment
+from mlcdf.simulators.job import scratch
+
+#: A window is first tried at so many times the length of the last.
+_WIDENING = 4.0
 
 
-@traced
-def varies_smoothly(job: AdaptiveJob) -> bool:
-    """Say whether the kernel is compiled for such laws, or such triggers."""
-    return bool(job.structure.smooth)
+class Windows(Record):
+    """The stretch of time over which a few samples of the laws and the triggers can be trusted."""
 
-
-@traced
-def has_smooth_triggers(job: AdaptiveJob) -> bool:
-    """Say whether a trigger can change at any instant."""
-    return bool(job.structure.smooth_triggers)
+    smooth: int  # whether any of them can change in time between alarms
+    smooth_triggers: int  # whether a trigger can
+    constants: FixedReals
+    resolved: Address
+    end: Vectors = scratch()
+    length: Vectors = scratch()
 
 
 @compiled
-def look_ahead(job: AdaptiveJob, lanes: Lanes) -> None:
+def open_window(own: Windows, path: Path, horizon: Horizon, longest: float, lanes: Mask) -> None:
     """Open a window in those of some lanes that have reached the end of theirs."""
-    time = rows(job.clock)[0]
-    lanes &= time >= job.window[0]
-    instant = INSTANT * time + 1e-300
-    width = larger(smaller(4.0 * job.width[0], job.times[job.slots - 1]), instant)
+    time = path.clock[0]
+    lanes &= time >= own.end[0]
+    instant = INSTANT * time + NO_TIME
+    length = larger(smaller(_WIDENING * own.length[0], longest), instant)
     while anywhere(lanes):
-        put(job.width, 0, lanes, width)
-        put(job.window, 0, lanes, time + width)
-        lanes &= ~_resolved(job, time, time + width) & (width > instant)
-        width = larger(0.5 * width, instant)
+        put(own.length, 0, lanes, length)
+        put(own.end, 0, lanes, time + length)
+        start, end = moment(horizon, time), moment(horizon, time + length)
+        lanes &= ~resolved(own, path.y, start, end) & (length > instant)
+        length = larger(0.5 * length, instant)
 
 
-@traced
-def _resolved(job: AdaptiveJob, start: Lanes, end: Lanes) -> Lanes:
-    window = Window(just_after(moment(job, start)), just_after(moment(job, end)))
-    for tree in job.structure.smooth:
-        window.enclose(tree, job.y.__getitem__, job.constants.__getitem__)
+@routine
+def resolved(own: Windows, y: Rows, start: Lanes, end: Lanes) -> Mask:
+    """Say where no law or trigger has a feature that a few samples of a window would miss."""
+    window = Window(y.__getitem__, own.constants.__getitem__, start, end)
+    for tree in own.structure.smooth:
+        window.enclose(tree)
     return window.resolved
