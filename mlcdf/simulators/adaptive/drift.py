@@ -48,6 +48,10 @@ _LAST_LEAP, _LAST_STRETCH = 0.2, 1.5
 #: have too little bias to need that.
 _BETWEEN_CUTS, _MOST_HURRY = 0.95, 4.0
 
+#: A leap is also short against the changes of a rate in time, up to so many times shorter than
+#: usual. Past that limit the carry is wrong to first order, which is why it is so high.
+_MOST_HURRY_IN_TIME = 64.0
+
 #: No substep may take a species further than this share of its room.
 _TOO_FAR = 0.95
 
@@ -99,7 +103,8 @@ def advance(
     aim *= 1.0 - smaller(larger(0.5 * aim * path.climb[0], -0.5), 0.5)
     stretch, reach = own.rested[0] + smaller(aim, left), smaller(aim, left)
     if own.windows.smooth:
-        open_window(own.windows, path, horizon, settings.end, lanes)
+        sight = 2.0 if settings.integrator == ROSENBROCK else 1.0
+        open_window(own.windows, path, horizon, settings.end, sight, lanes)
         stretch = smaller(stretch, own.windows.length[0])
         reach = smaller(reach, own.windows.end[0] - clock)
 
@@ -195,9 +200,11 @@ def _hurried(windows: Windows, path: Path, horizon: Horizon, pace: Lanes) -> Lan
     """Return a pace at which the turnover, and not the next cut, decides how long a leap is."""
     by_firings = pace * rough_inverse(larger(path.usual_run[0], path.run[0]) + NO_TIME)
     cuts = larger(by_firings, rough_inverse(horizon.gap[0] + NO_TIME))
+    hurry = smaller(_BETWEEN_CUTS * cuts, _MOST_HURRY * pace)
     if windows.smooth:
-        cuts = larger(cuts, rough_inverse(windows.length[0]))
-    return larger(pace, smaller(_BETWEEN_CUTS * cuts, _MOST_HURRY * pace))
+        in_time = smaller(rough_inverse(windows.length[0]), _MOST_HURRY_IN_TIME * pace)
+        hurry = larger(hurry, in_time)
+    return larger(pace, hurry)
 
 
 @inlined

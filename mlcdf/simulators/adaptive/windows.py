@@ -26,8 +26,14 @@ class Windows(Record):
 
 
 @compiled
-def open_window(own: Windows, path: Path, horizon: Horizon, longest: float, lanes: Mask) -> None:
-    """Open a window in those of some lanes that have reached the end of theirs."""
+def open_window(
+    own: Windows, path: Path, horizon: Horizon, longest: float, sight: float, lanes: Mask
+) -> None:
+    """Open a window in those of some lanes that have reached the end of theirs.
+
+    Nothing may lie within `sight` times its length. With a sight of 2, windows therefore shrink
+    step by step as they near a jump.
+    """
     time = path.clock[0]
     lanes &= time >= own.end[0]
     instant = INSTANT * time + NO_TIME
@@ -35,7 +41,7 @@ def open_window(own: Windows, path: Path, horizon: Horizon, longest: float, lane
     while anywhere(lanes):
         put(own.length, 0, lanes, length)
         put(own.end, 0, lanes, time + length)
-        start, end = moment(horizon, time), moment(horizon, time + length)
+        start, end = moment(horizon, time), moment(horizon, time + sight * length)
         lanes &= ~resolved(own, path.y, start, end) & (length > instant)
         length = larger(0.5 * length, instant)
 
