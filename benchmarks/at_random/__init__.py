@@ -1,0 +1,16 @@
+"""A calibration on networks and questions that nobody chose.
+
+Hand-picked networks test the faults that their author thought of. Most other faults need two
+features to meet, so here a seed draws a network and a question, with every feature drawn
+independently. The networks come from families whose distributions are known without sampling.
+
+=============================================  ===================================================
+`first_order`, `balanced`, `nonlinear`         The families
+`neighbour`                                    An unrelated network to set beside any of them
+`system`                                       What a family is given, and what it returns
+`laws`, `master`                               The true distributions
+`work`                                         A forecast of a question's cost, from its rates
+`cases`                                        From a seed to a network and a question
+`judge`, `summary`                             From an answer to a row, and from rows to a verdict
+=============================================  ===================================================
+"""
