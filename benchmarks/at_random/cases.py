@@ -35,8 +35,12 @@ _TOLERANCES, _TIGHT_TOLERANCE = (0.01, 0.03), 0.005
 #: A log grid starts between these shares of the horizon.
 _EARLIEST = (1e-6, 0.1)
 
-#: The most that a question and its truth are forecast to take. These set the mean cost.
-_MOST_SECONDS, _MOST_TRUTH_SECONDS = 1.2, 0.3
+#: A usual tolerance is loosened until the question is forecast to take so many seconds, which
+#: sets the mean cost.
+_USUAL_SECONDS = 0.3
+
+#: The most that any question, and its truth, may be forecast to take.
+_MOST_SECONDS, _MOST_TRUTH_SECONDS = 1.5, 0.3
 
 #: The range of a hurried question's timeout, in seconds. Its tolerance is tightened until it is
 #: forecast to need `_HASTE` times as long, and its network may be that many times dearer.
@@ -108,9 +112,11 @@ def draw(seed: int) -> Case:
         tightest = math.sqrt(at_unit_tol / allowed)
         if tightest <= _TOLERANCES[1] and load.truth_seconds <= _MOST_TRUTH_SECONDS:
             break
-    tol = max(tol, rounded(tightest))
     if hurried:
         tol = min(tol, rounded(math.sqrt(at_unit_tol / (_HASTE * timeout))))
+    elif tol != _TIGHT_TOLERANCE or tol < tightest:
+        affordable = rounded(math.sqrt(at_unit_tol / _USUAL_SECONDS))
+        tol = min(max(tol, affordable), _TOLERANCES[1])
 
     # The package drops reactions that cannot influence the answer, so a neighbour is asked about.
     beside = [one_of(rng, other.outputs)] if other else []

@@ -17,7 +17,7 @@ from benchmarks.at_random.laws import Law, passage_law
 #: A function of a (species, states) array of counts.
 OfStates = Callable[[np.ndarray], np.ndarray]
 
-#: The mass that may leave the box, and the factor by which its sides grow until no more does.
+#: The mass that may leave the box, and the factor by which its leaky sides grow until no more does.
 _MOST_LOST, _GROWTH = 5e-5, 1.3
 
 #: The ticks run to so many standard deviations above their mean. The rest count as lost.
@@ -66,7 +66,8 @@ class Chain:
             solution = _Solution(self, box, readings, horizon, goal)
             if solution.lost <= _MOST_LOST:
                 return solution.masses
-            box = np.ceil(_GROWTH * box).astype(int)
+            leaky = solution.leaks >= solution.leaks.max() / 2
+            box = np.where(leaky, np.ceil(_GROWTH * box), box).astype(int)
 
 
 class _Solution:
@@ -86,11 +87,13 @@ class _Solution:
         rates = chain.propensities(states) * ~stopped
         self._clock = max(rates.sum(axis=0).max(), 1 / horizon)
         tick = sparse.diags_array(1 - rates.sum(axis=0) / self._clock).tocsr()
-        for change, rate in zip(chain.changes, rates, strict=True):
+        self._exits = np.zeros(states.shape)  # the chance of leaving by each side, in one tick
+        for change, chance in zip(chain.changes, rates / self._clock, strict=True):
             ends = states + change[:, None]
-            tick += self._moving(
-                chain.triggered(ends) if chain.triggered else ends, rate / self._clock
-            )
+            ends = chain.triggered(ends) if chain.triggered else ends
+            tick += self._moving(ends, chance)
+            self._exits += chance * (ends >= box[:, None])
+        self.leaks = np.zeros(len(box))  # roughly, the mass that has left by each side
 
         values = [reading(states) for reading in readings]
         reader = sparse.vstack(
@@ -105,7 +108,9 @@ class _Solution:
         if chain.timed and chain.timed[0] <= horizon:
             since, event = chain.timed
             mass = self._run(tick, reader, mass, 0, since)
-            mass = self._moving(np.where(stopped, states, event(states)), np.ones(count)) @ mass
+            ends = np.where(stopped, states, event(states))
+            self.leaks += (ends >= box[:, None]) @ mass
+            mass = self._moving(ends, np.ones(count)) @ mass
         self.lost = 1 - self._run(tick, reader, mass, since, horizon).sum()
 
     def masses(self, times: np.ndarray) -> list[np.ndarray]:
@@ -140,10 +145,13 @@ class _Solution:
         """Keep the readings after each tick of a phase, and return the masses at its end."""
         mean = self._clock * (until - since)
         ticks = int(mean + _SPAN * np.sqrt(mean) + _SPAN**2)
-        read, last = np.empty((ticks, reader.shape[0])), np.zeros_like(mass)
+        read = np.empty((ticks, reader.shape[0]))
+        last, visits = np.zeros_like(mass), np.zeros_like(mass)
         for k, weight in enumerate(self._weights(np.array([until - since]), ticks)[0]):
             read[k] = reader @ mass
             last += weight * mass
+            visits += mass
             mass = tick @ mass
+        self.leaks += self._exits @ visits
         self._phases.append((since, read))
         return last

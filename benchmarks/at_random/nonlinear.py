@@ -38,8 +38,8 @@ _PAIR, _REMOVED, _BURSTY = 0.6, 0.6, 0.2
 #: The largest burst and Hill coefficient, and the most by which a regulator changes a rate.
 _MOST_BURST, _STEEPEST, _MOST_FOLD = 5, 8, 30
 
-#: The first box reaches so many Poisson standard deviations beyond the mean path.
-_MARGIN = 7
+#: The first box reaches so many standard deviations beyond the mean path.
+_MARGIN = 6
 
 #: The seconds that the master equation takes for a tick, and for each state in it.
 _TICK, _STATE = 1.5e-5, 1.2e-8
@@ -94,7 +94,8 @@ def nonlinear(rng: np.random.Generator, wishes: Wishes) -> System:
             )
 
     highest = path.max(axis=0) + dose
-    box = np.ceil(highest + _MARGIN * np.sqrt(highest + 1) + _MOST_BURST).astype(int)
+    spread = np.sqrt((highest + 1) * (changes.max(axis=0) + 1) / 2)  # bursts add to the variance
+    box = np.ceil(highest + _MARGIN * spread + _MOST_BURST).astype(int)
     chain = Chain(changes, propensities, start, box, triggered, timed)
     weights = dict(zip(names, np.eye(len(names), dtype=int), strict=True))
     weights[" + ".join(names)] = np.ones(len(names), dtype=int)
@@ -103,14 +104,14 @@ def nonlinear(rng: np.random.Generator, wishes: Wishes) -> System:
         return chain.laws([weights[output] for output in outputs], times)
 
     # A goal must not hold only in the instant between a jump and the event that it sets off.
-    unclear = triggered is not None and len(names) == 1
+    unclear = wishes.event == "triggered" and len(names) == 1
     passage = _passage(rng, chain, path[:, -1], horizon, may_rise=not unclear)
 
     kinds = sorted({each.kind for each in channels} - {""})
     firings, turnovers = work.along(times, path, propensities(path.T).T, changes)
     corners = np.indices([2] * len(names)).reshape(len(names), -1) * box[:, None]
     ticks = propensities(corners).sum(axis=0).max() * horizon
-    if "threshold" in kinds or triggered or wishes.passage:  # a count may stay near a threshold
+    if "threshold" in kinds or wishes.event == "triggered" or wishes.passage:  # a count may stay near a threshold
         firings = float(np.trapezoid(propensities(path.T).sum(axis=0), times))
     truth_seconds = ticks * (_TICK + _STATE * box.prod())
     load = work.Load(len(channels), firings, turnovers, False, truth_seconds=truth_seconds)

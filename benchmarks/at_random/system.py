@@ -67,4 +67,4 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 def one_of(rng: np.random.Generator, items: Sequence[_Item]) -> _Item:
     """Draw an item."""
-    return items[rng.integers(len(items))]
+    return items[int(rng.integers(len(items)))]

@@ -24,14 +24,14 @@ STIFF = 100
 
 #: For each reaction of the network: one exact firing, one turnover by explicit leaps, and the
 #: stop at an output time.
-_FIRING, _TURNOVER, _STOP = 1.5e-8, 1e-7, 4e-8
+_FIRING, _TURNOVER, _STOP = 1.5e-8, 7e-8, 6e-8
 
 #: For each reaction: the implicit steps of a whole path, and those after an output time or a
 #: change of catalyst. Both grow with the logarithm of the stiffness.
-_IMPLICIT_PATH, _IMPLICIT_RESTART = 5e-7, 5e-8
+_IMPLICIT_PATH, _IMPLICIT_RESTART = 2e-7, 4e-8
 
 #: Recording and judging one value of one path.
-_VALUE = 2e-7
+_VALUE = 3e-7
 
 
 @dataclass(frozen=True)
