@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks import (
     estimators,
     exact_paths,
+    field,
     leaps,
     questions_cost,
     record,
@@ -30,10 +31,13 @@ def main() -> None:
         "size": scaling.size,
         "workers": scaling.workers,
         "weights": weights.main,
+        "field": lambda: field.main(options.models and range(*options.models), options.resume),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--peers", type=Path, default=record.ROOT / ".venv-peers/bin/python")
+    parser.add_argument("--models", nargs=2, type=int, help="a start and a stop in the field")
+    parser.add_argument("--resume", action="store_true", help="only the field's missing models")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part named {', '.join(unknown)}")

@@ -63,11 +63,9 @@ def main() -> None:
         if program.derived(Layout).may_be_implicit:
             schemes.append(Tuning(0, ROSENBROCK).scheme())
         for scheme in schemes:
-            part = scheme.simulator(program).kernel.function.__name__
+            part = "graph" if scheme == EXACT and program.large else scheme.name
             part += f" {scheme.settings['integrator']}" if part == "adaptive" else ""
-            rows.append(
-                (scheme.name if part == "leap" else part, name, _sampling(program, scheme, end))
-            )
+            rows.append((part, name, _sampling(program, scheme, end)))
     _projection(networks.stiff())  # imports SciPy's solvers
     for build in (networks.poisson, networks.modes, networks.bursts, networks.schlogl):
         rows.append(("master equation", build.__name__, _projection(build())))

@@ -16,10 +16,10 @@ QUICK_NODES = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
 QUICK_NODES |= {"nearsin": 0.6, "nearcos": 0.6}
 
 # Compiling routines for a model.
-COMPILE = 3e7
-COMPILE_NODE = 5e5  # for each distinct subtree, row or change
+COMPILE = 2e7
+COMPILE_NODE = 4e5  # for each distinct subtree, row or change
 COMPILE_BOUND = 8  # times as much, for bounds on a subtree over a window of time
-COMPILE_EVENT = 3e7
+COMPILE_EVENT = 2e7
 
 # A sketch in NumPy, for all its paths.
 SKETCH_LEAP = 8e4

@@ -1,28 +1,39 @@
-"""The kernel cache, from fresh processes."""
+"""What is compiled and when, and the cache of it, from fresh processes."""
 
 import os
 import shutil
+import signal
 import stat
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 from laws import HANG, output_of, script
 
 import mlcdf
-from mlcdf.lanes import cache
+from benchmarks import networks, panel
+from mlcdf import Event, Model, Reaction
+from mlcdf.lanes import cache, code, supply
+from mlcdf.program.program import Program
+from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive.tuning import Tuning
 
+#: It prints a sum of samples, and whether it had to wait for a kernel.
 SOURCE = """
-    import sys, mlcdf
+    import mlcdf
+    from mlcdf.lanes import supply
+    started, child = [], supply._Child
+    supply._Child = lambda recipe: started.append(recipe) or child(recipe)
     paths = mlcdf.simulate(mlcdf.models.dimerisation(), [0.5], 50, rng=1)
-    print(paths.D.sum(), "compiled" if "numba" in sys.modules else "cached")
+    print(paths.D.sum(), "compiled" if started else "cached")
 """
 
 
-def start(folder, cwd=None, **variables):
-    return script(SOURCE, cwd=cwd, env=os.environ | {"MLCDF_CACHE": str(folder)} | variables)
+def start(folder, cwd=None, source=SOURCE, **variables):
+    return script(source, cwd=cwd, env=os.environ | {"MLCDF_CACHE": str(folder)} | variables)
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +44,7 @@ def answer():
 def test_a_race_damage_and_an_upgrade(tmp_path, answer):
     for child in [start(tmp_path), start(tmp_path)]:
         assert output_of(child).startswith(f"{answer} ")
-    (entry,) = (tmp_path / "kernels").iterdir()
+    (entry,) = (tmp_path / "kernels").glob("exact-*")
     assert output_of(start(tmp_path)) == f"{answer} cached"
     if sys.platform != "win32":
         assert not any(stat.S_IMODE(path.stat().st_mode) & 0o077 for path in (entry, entry.parent))
@@ -45,7 +56,7 @@ def test_a_race_damage_and_an_upgrade(tmp_path, answer):
     assert output_of(start(tmp_path)) == f"{answer} cached"
 
     newer = shutil.copytree(Path(mlcdf.__file__).parent, tmp_path / "newer" / "mlcdf")
-    with open(newer / "simulators" / "direct.py", "a") as source:
+    with open(newer / "network" / "expression.py", "a") as source:
         source.write("# changed\n")
     assert output_of(start(tmp_path, cwd=newer.parent)) == f"{answer} compiled"
 
@@ -65,6 +76,11 @@ def test_a_folder_that_others_can_write_is_not_used(tmp_path, answer):
     assert not list((tmp_path / "kernels").iterdir())
 
 
+def test_a_process_that_can_start_no_other_compiles_for_itself(tmp_path, answer):
+    source = f"\n    import sys; sys.executable = None{SOURCE}"
+    assert output_of(start(tmp_path, source=source)) == f"{answer} compiled"
+
+
 def test_every_kernel_on_a_generic_cpu(tmp_path):
     source = """
         import mlcdf
@@ -81,18 +97,19 @@ def test_every_kernel_on_a_generic_cpu(tmp_path):
     assert output_of(script(source, env=generic)) == output_of(script(source))
 
 
-def test_the_cache_is_pruned_from_the_entry_that_has_gone_unused_longest(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
-    paths = [tmp_path / f"{name}.bin" for name in "abcd"]
-    for age, path in enumerate(paths[:3]):
-        cache._write(path, bytes(1000))
-        os.utime(path, (age, age))
-    assert cache._read(paths[0]) == bytes(1000)
-    cache._write(paths[3], bytes(1000))
-    assert sorted(path.stem for path in tmp_path.iterdir()) == ["a", "c", "d"]
+@pytest.mark.parametrize(("limit", "value"), [("MAX_BYTES", 3500), ("MAX_ENTRIES", 3)])
+def test_the_entry_that_has_gone_unused_longest_is_pruned(limit, value, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, limit, value)
+    monkeypatch.setenv("MLCDF_CACHE", str(tmp_path))
+    for age, name in enumerate(["a.bin", "b.bin", "c.bin"]):
+        cache.write(name, bytes(1000))
+        os.utime(cache.folder() / name, (age, age))
+    assert cache.read("a.bin") == bytes(1000)
+    cache.write("d.bin", bytes(1000))
+    assert sorted(path.stem for path in cache.folder().iterdir()) == ["a", "c", "d"]
 
 
-def test_a_thread_does_not_wait_for_a_kernel_that_it_does_not_need(answer, monkeypatch):
+def test_a_thread_does_not_wait_for_code_that_it_does_not_need(answer, monkeypatch):
     started, release = threading.Event(), threading.Event()
 
     def stall(*arguments):
@@ -100,7 +117,7 @@ def test_a_thread_does_not_wait_for_a_kernel_that_it_does_not_need(answer, monke
         release.wait(HANG)
         raise RuntimeError("released")
 
-    monkeypatch.setattr(cache, "_compile", stall)
+    monkeypatch.setattr(code.Recipe, "compile", stall)
     odd = mlcdf.Model([mlcdf.Reaction("-> X", propensity="1 + atan(X)^2 + cosh(sin(X))")])
     with ThreadPoolExecutor(2) as pool:
         stalled = pool.submit(mlcdf.simulate, odd, [1])
@@ -108,3 +125,104 @@ def test_a_thread_does_not_wait_for_a_kernel_that_it_does_not_need(answer, monke
         other = pool.submit(mlcdf.simulate, mlcdf.models.dimerisation(), [0.5], 50, rng=1)
         assert other.result(HANG / 2).D.sum() == answer and not stalled.done()
         release.set()
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """List the recipes that are asked for, whether or not they have to be compiled."""
+    recipes, get = [], supply.get
+    monkeypatch.setattr(supply, "get", lambda *given: recipes.append(given[0]) or get(*given))
+    return recipes
+
+
+def kernels(recipes):
+    return {recipe for recipe in recipes if recipe.structure is None}
+
+
+def test_every_model_and_question_shares_the_same_three_kernels(asked):
+    seasons = Reaction("-> X", propensity="1e4 * (2 + sin(time)) / (1 + (X / 1e4)^2.5)")
+    varied = Model([seasons], {"X": "poisson(3)"}, events=[Event("X > 500", {"X": "X + 1"})])
+    for model in (varied, networks.generated(400), mlcdf.models.schlogl()):
+        for method in ("ssa", "leap"):
+            mlcdf.first_passage(model, f"{model.species[0]} > 900", 0.01, 0.2, method=method)
+    for factor in (3, None):
+        mlcdf.simulate_pair(networks.repressilator(), [1], tau=0.1, factor=factor)
+    assert len(kernels(asked)) == 3
+
+
+@pytest.mark.parametrize("method", ["auto", "fsp"])
+def test_the_master_equation_needs_no_compiling(method, asked):
+    schlogl, decay = mlcdf.models.schlogl(), networks.mass_action({"X ->": 1}, X=5)
+    laws = [mlcdf.estimate(schlogl, "A", time, method=method) for time in (20, float("inf"))]
+    laws.append(mlcdf.first_passage(decay, "X == 0", 3, method=method))
+    assert {law.method for law in laws} == {"fsp"} and not asked
+
+
+def test_a_busy_network_does_not_wait_for_exact_paths(asked):
+    case = panel.outbreak()
+    assert mlcdf.estimate(case.model, case.species, case.time, rng=1).method == "leap"
+    assert [recipe.functions[0].__name__ for recipe in kernels(asked)] == ["adaptive"]
+
+
+def test_a_term_that_laws_share_is_compiled_once():
+    def work(reactions):
+        rules = {"load": " + ".join(f"A / ({k}.5 + B^{k}.5)" for k in range(40))}
+        laws = [Reaction(f"-> {k + 1} A + B", propensity=f"{k} + load") for k in range(reactions)]
+        return batch.compile_work(Program(Model(laws, rules=rules)), Tuning(0).scheme())
+
+    assert work(12) < 1.5 * work(1)
+
+
+#: The child that compiles never ends, so no test here depends on how quick it would be.
+STALLED = """
+    import signal, sys, warnings, mlcdf
+    from mlcdf.lanes import supply
+    from mlcdf.sampling import watch
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    supply._CHILD, watch._SILENT_COMPILING = "import time; time.sleep(600)", 0.1
+    model = mlcdf.models.dimerisation()
+"""
+
+
+@pytest.mark.parametrize("progress", [None, True, False])
+def test_a_timeout_ends_the_wait_for_a_kernel_which_is_explained(progress, tmp_path):
+    source = f"""{STALLED}
+    warnings.simplefilter("ignore")
+    watch._SILENT_COMPILING = -1
+    for method in ("leap", "leap", "auto"):
+        law = mlcdf.estimate(model, "D", 1, method=method, timeout=1.5, progress={progress})
+        print(law.error, law.converged)
+    print(len(supply._children))
+    for child in supply._children.values():
+        child.kill()
+    """
+    out, err = start(tmp_path, source=source).communicate(timeout=HANG)
+    assert out.split()[:6] == ["1.0", "False"] * 3 and int(out.split()[6]) <= 1
+    assert ("Compiling a simulator. This happens once" in err) == (progress is not False)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize("call", ["simulate(model, [1], 9, 'auto')", "estimate(model, 'D', 1)"])
+def test_ctrl_c_ends_the_compiling(call, tmp_path):
+    source = f"""{STALLED}
+    try:
+        mlcdf.{call}
+    except KeyboardInterrupt:
+        print("stopped")
+    """
+    process = start(tmp_path, source=source)
+    assert "Compiling" in process.stderr.readline()
+    (compiler,) = psutil.Process(process.pid).children()
+    process.send_signal(signal.SIGINT)
+    assert output_of(process) == "stopped" and not compiler.is_running()
+
+
+def test_a_kernel_that_outlasts_a_timeout_serves_the_next_call(tmp_path, answer):
+    source = f"""
+    import mlcdf
+    from mlcdf.program.program import Program
+    from mlcdf.simulators import batch, scheme
+    answers = iter([True])
+    program = Program(mlcdf.models.schlogl())
+    assert batch.prepare(program, scheme.EXACT, lambda: next(answers, False)) is None{SOURCE}"""
+    assert output_of(start(tmp_path, source=source)) == f"{answer} cached"

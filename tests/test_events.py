@@ -8,6 +8,7 @@ from laws import birth_death, final, follows
 from scipy import stats
 
 import mlcdf
+from benchmarks.traps import Formula
 from mlcdf import Event, Levels, Model, ModelError, Reaction, SimulationError
 
 pytestmark = pytest.mark.usefixtures("either_kernel")
@@ -92,3 +93,18 @@ def test_only_exact_paths_take_events():
             call()
     law = mlcdf.estimate(model, "X", 3, 0.01, confidence=0.9999, rng=1)
     assert mlcdf.ks_distance(law, stats.binom(50, math.exp(-1))) <= 0.01
+
+
+@pytest.mark.parametrize("method", ["ssa", "leap"])
+@pytest.mark.parametrize(("start", "condition"), [(0, "I == 0"), (3, "I == 0 and time >= 3")])
+def test_a_passage_sees_the_state_after_the_events_of_its_instant(start, condition, method):
+    events = [Event(f"time >= {start}", {"k": 1}), Event(f"time >= {start}", {"I": 10})]
+    model = Model([Reaction("I ->", rate="k")], {"I": 0}, {"k": 2}, events)
+    law = mlcdf.first_passage(model, condition, 20, 0.02, 0.9999, method, rng=1)
+    last_of_ten = Formula(lambda t: (1 - np.exp(-np.maximum(t - start, 0))) ** 10)
+    assert mlcdf.ks_distance(law, last_of_ten) <= 0.02
+
+
+def test_a_passage_that_the_events_of_time_0_bring_about_takes_no_time():
+    model = birth_death(events=[Event("time >= 0", {"X": 50})])
+    assert mlcdf.first_passage(model, "X >= 50", 1, 0.1, rng=1).cdf(0) == 1

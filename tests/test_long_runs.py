@@ -7,6 +7,8 @@ import shutil
 import signal
 import sys
 import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +114,7 @@ def test_a_terminal_gets_a_bar_and_a_pipe_does_not():
         mlcdf.sampling.progress._DELAY = 0
         mlcdf.estimate(mlcdf.models.dimerisation(), "D", 1, 0.02, method="ssa", workers=1)
     """
+    mlcdf.simulate(DIMERS, [1])  # a wait for compiling is explained even in a pipe
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 100))
     watched, piped = script(source, stderr=theirs), script(source)
@@ -176,7 +179,7 @@ def drawn(monkeypatch):
 
     def counting(program, scheme, times, key, paths, *rest, **options):
         finest = scheme.exact or scheme.settings.get("turnover") == 0.3
-        tally[0] += len(paths) * (finest and len(rest) == 3)
+        tally[0] += len(paths) * (finest and "longest" in options)
         return run(program, scheme, times, key, paths, *rest, **options)
 
     monkeypatch.setattr(batch, "run", counting)
@@ -285,12 +288,23 @@ def test_a_checkpoint_of_format_1_still_belongs_to_its_model_file(tmp_path, draw
         mlcdf.estimate(mlcdf.parse_model(text.replace("> T", "> 2*T")), "X", 1, checkpoint=path)
 
 
-def test_a_checkpoint_of_format_2_opens(tmp_path, drawn):
+def test_a_checkpoint_of_format_2_opens_and_its_old_leaps_are_drawn_again(tmp_path, drawn):
     path = shutil.copy(STORED / "checkpoint-2.npz", tmp_path)
-    laws = mlcdf.estimate(
-        birth_death(1e4), ["X", "X / 3"], [1, 2], 0.05, method="leap", checkpoint=path
-    )
-    assert drawn[0] == 0 and abs(laws["X / 3", 2].mean() - 1e4 * (1 - math.exp(-2)) / 3) < 5
+    ask = partial(mlcdf.estimate, birth_death(1e4), ["X", "X / 3"], [1, 2], 0.05, method="leap")
+    with pytest.warns(MlcdfWarning, match="same seed, and those leaps are drawn again"):
+        laws = ask(checkpoint=path)
+    assert same(laws["X", 2], ask(rng=1)["X", 2])
+    assert abs(laws["X / 3", 2].mean() - 1e4 * (1 - math.exp(-2)) / 3) < 5
+    drawn[0] = 0
+    with warnings.catch_warnings(action="error"):
+        assert same(ask(checkpoint=path)["X", 2], laws["X", 2]) and drawn[0] == 0
+
+
+def test_a_checkpoint_of_format_2_keeps_its_exact_paths(tmp_path, drawn):
+    path = shutil.copy(STORED / "checkpoint-2-exact.npz", tmp_path)
+    ask = partial(mlcdf.estimate, birth_death(), ["X", "X / 3"], [1, 2], 0.05, method="ssa")
+    laws = ask(checkpoint=path)
+    assert drawn[0] == 0 and same(laws["X / 3", 2], ask(rng=1)["X / 3", 2])
 
 
 def test_two_runs_on_one_checkpoint_lose_nothing(tmp_path, monkeypatch):

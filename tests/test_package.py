@@ -17,6 +17,7 @@ import pytest
 from laws import output_of, script
 
 import mlcdf
+from mlcdf.simulators import batch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,6 +61,15 @@ def test_imports_run_one_way():
             assert LAYERS.index(mine) <= LAYERS.index(theirs), f"{module} imports {other}"
             assert theirs not in STRANGERS.get(mine, ()), f"{module} imports {other}"
     TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_the_key_of_compiled_code_covers_all_that_the_simulators_import():
+    graph = imports()
+    waiting, reached = [name for name in graph if name.startswith("mlcdf.simulators.")], set()
+    while waiting:
+        reached.add(module := waiting.pop())
+        waiting += graph[module] - reached
+    assert {ROOT / f"{module.replace('.', '/')}.py" for module in reached} <= set(batch.SOURCES)
 
 
 def test_import_loads_no_heavy_library():

@@ -111,7 +111,9 @@ def nonlinear(rng: np.random.Generator, wishes: Wishes) -> System:
     firings, turnovers = work.along(times, path, propensities(path.T).T, changes)
     corners = np.indices([2] * len(names)).reshape(len(names), -1) * box[:, None]
     ticks = propensities(corners).sum(axis=0).max() * horizon
-    if "threshold" in kinds or wishes.event == "triggered" or wishes.passage:  # a count may stay near a threshold
+    if (
+        "threshold" in kinds or wishes.event == "triggered" or wishes.passage
+    ):  # a count may stay near a threshold
         firings = float(np.trapezoid(propensities(path.T).sum(axis=0), times))
     truth_seconds = ticks * (_TICK + _STATE * box.prod())
     load = work.Load(len(channels), firings, turnovers, False, truth_seconds=truth_seconds)

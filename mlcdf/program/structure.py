@@ -53,11 +53,12 @@ class Structure:
     @cached_property
     def compile_work(self) -> float:
         """The counted work of compiling routines for it."""
-        trees = [*self.laws, *self.shapes, *self.alarms, *self.smooth_triggers]
+        trees = [*self.laws, *self.alarms, *self.smooth_triggers]
         trees += [tree for _, tree in self.starts]
         for switch in self.switches:
             trees += [switch.trigger, *(value for _, value in switch.assignments)]
         nodes = len(distinct(trees)) + self.rows + sum(map(len, self.effects))
+        nodes += sum(len(distinct([shape])) for shape in self.shapes)  # these share nothing
         nodes += work.COMPILE_BOUND * sum(node.timed for node in distinct(self.smooth))
         events = sum(bool(switch.assignments) for switch in self.switches)
         return work.COMPILE + work.COMPILE_NODE * nodes + work.COMPILE_EVENT * events

@@ -23,7 +23,7 @@ _SOON, _DAY = 10, 86_400
 _PATIENCE = 2.5
 
 #: Seconds of compiling after which the user is told so.
-_SILENT_COMPILING = 1.5
+_SILENT_COMPILING = 2.0
 
 _COMPILING = "Compiling a simulator. This happens once, and later calls will not wait for it."
 

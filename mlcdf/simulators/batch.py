@@ -54,7 +54,7 @@ def routines(program: Program, simulator: Simulator) -> list[Routines]:
 
 def compile_work(program: Program, scheme: Scheme) -> float:
     """Return the counted work of compiling those, whether or not the cache has them."""
-    return sum(each.structure.compile_work for each in routines(program, scheme.simulator(program)))
+    return sum(each.compile_work for each in routines(program, scheme.simulator(program)))
 
 
 def prepare(
@@ -75,7 +75,7 @@ def prepare(
     ]
     for each in routines(program, simulator):
         recipe = Recipe(each.functions, each.record, each.structure, SOURCES)
-        slow = each.structure.compile_work > _QUICK_COMPILING
+        slow = each.compile_work > _QUICK_COMPILING
         found.append(found[-1] and supply.get(recipe, slow, go_on))
     return [code for code in found if code] if found[-1] else None
 

@@ -104,11 +104,13 @@ def apply(job: ExactJob, j: Any, x: Rows, fires: Lanes) -> None:
 
 
 def in_lanes(program: Program, **parts: Any) -> Structure:
-    """Return a structure that holds each channel's law and effect as code, if it can."""
-    if program.large:
-        return program.watching(shapes=program.shapes, **parts)
+    """Return a structure with each channel's law and effect as code, unless tables are shorter."""
     rows = len(program.names)
-    return program.watching(rows=rows, laws=program.laws, effects=program.effects, **parts)
+    written = program.watching(rows=rows, laws=program.laws, effects=program.effects, **parts)
+    if not program.large:
+        return written
+    tabulated = program.watching(shapes=program.shapes, **parts)
+    return min(written, tabulated, key=lambda structure: structure.compile_work)
 
 
 def direct_work(

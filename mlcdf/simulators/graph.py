@@ -139,4 +139,4 @@ def _work(program: Program, time: float, paths: int, events: float) -> float:
     return paths * (work.GRAPH_PATH + work.GRAPH_CHANNEL * channels) + events * event
 
 
-GRAPH = exact_simulator(sprint, GraphJob, _structure, _work, width=1)
+GRAPH = exact_simulator(sprint, GraphJob, _structure, _work, width=1, copies=2)

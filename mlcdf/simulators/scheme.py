@@ -28,12 +28,21 @@ SIMULATORS = {
 
 @dataclass(frozen=True)
 class Routines:
-    """Routines to compile for a model. Their addresses go to a `part` of the job, or to all."""
+    """Routines to compile for a model. Their addresses go to a `part` of the job, or to all.
+
+    They hold about so many `copies` of the structure's trees.
+    """
 
     functions: tuple[Any, ...]
     record: type[Record]
     structure: Structure
     part: str | None = None
+    copies: int = 1
+
+    @property
+    def compile_work(self) -> float:
+        """The counted work of compiling them."""
+        return self.copies * self.structure.compile_work
 
 
 @dataclass(frozen=True)

@@ -201,10 +201,11 @@ def exact_simulator(
     structure: Callable[[Program], Structure],
     work: Callable[..., float],
     width: int = LANES,
+    copies: int = 1,
     **traits: Any,
 ) -> Simulator:
     """Return the record of a simulator that is this kernel with a sprint of its own."""
-    routines = partial(_routines, sprint, job, structure, width)
+    routines = partial(_routines, sprint, job, structure, width, copies)
     return Simulator(exact, job, routines, work, width, exact=True, **traits)
 
 
@@ -213,6 +214,8 @@ def _routines(
     job: type[ExactJob],
     structure: Callable[[Program], Structure],
     width: int,
+    copies: int,
     program: Program,
 ) -> list[Routines]:
-    return [event_routines(program, width), Routines((sprint,), job, structure(program))]
+    own = Routines((sprint,), job, structure(program), copies=copies)
+    return [event_routines(program, width), own]

@@ -176,4 +176,4 @@ def _work(program: Program, time: float, paths: int, events: float) -> float:
     return direct_work(program, time, paths, events, work.THINNED_EVENT)
 
 
-THINNED = exact_simulator(sprint, ThinnedJob, _structure, _work)
+THINNED = exact_simulator(sprint, ThinnedJob, _structure, _work, copies=4)
