@@ -38,6 +38,6 @@ def scout(program: Program, time: float, thorough: bool, halt: np.ndarray) -> Sc
     paths = range(LANES if program.large else 4 * LANES)
     budget = int((_THOROUGH if thorough else _QUICK) / event)
     seen = batch.run(watcher, scheme, times, key, paths, halt, budget)
-    states = np.vstack([seen.states.reshape(-1, len(program.names)), program.initial])
+    states = np.vstack([np.concatenate(seen.states[:, :, 0]), program.initial])
     low, high = np.nanmin(states, axis=0), np.nanmax(states, axis=0)
     return Scout(seen.pace, scheme.work(program, time, 1, seen.pace), low, high, seen.finished)
