@@ -251,3 +251,30 @@ def test_results_of_format_2_open(tmp_path):
     assert passage.cdf(1.2345) == pytest.approx((1 - math.exp(-1.2345)) ** 5, abs=passage.error)
     laws = mlcdf.load(stored / "result_v2_several.npz")
     assert laws.model == FIVE and laws["2*X", 1].mean() == pytest.approx(10 / math.e)
+
+
+@each_method
+def test_a_passage_with_no_time_to_wait_is_certain(method):
+    for condition, chance in [("X == 5", 1), ("X == 0", 0)]:
+        law = mlcdf.first_passage(FIVE, condition, 0, 0.05, method=method, rng=1)
+        assert (law.pmf(0), law.pmf(math.inf)) == (chance, 1 - chance) and law.converged
+        assert mlcdf.ks_distance(law, stats.expon()) == chance
+
+
+@pytest.mark.parametrize("method", estimate.METHODS)
+def test_an_output_that_reads_no_species_is_certain(method):
+    model, options = birth_death(3.5), {"tol": 0.05, "method": method, "rng": 1}
+    for output, value in {"birth": 3.5, "time": 2, "3": 3}.items():
+        assert mlcdf.estimate(model, output, 2, **options).pmf(value) == 1
+    if method != "multilevel":
+        laws = mlcdf.estimate(model, ["birth", "time"], [0, 2], **options)
+        assert laws.summary()["mean"].tolist() == [3.5, 3.5, 0, 2]
+        assert mlcdf.estimate(model, "birth", math.inf, **options).pmf(3.5) == 1
+
+
+def test_paths_and_means_of_an_output_that_reads_no_species():
+    paths = mlcdf.simulate(birth_death(3.5), [0, 2], species=["birth", "time", "3"])
+    assert paths.to_numpy().tolist() == [[3.5, 0, 3], [3.5, 2, 3]]
+    assert mlcdf.multilevel_mean(birth_death(3.5), "birth", 2, 0.1, rng=1).value == 3.5
+    catalysed = Model([Reaction("E -> E + X", rate=1)], {"E": 4})
+    assert mlcdf.multilevel_mean(catalysed, "E", 2, 0.1, rng=1).value == 4

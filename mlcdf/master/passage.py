@@ -33,6 +33,13 @@ _MOST_HALVINGS = 50
 class Passage(Projection):
     """It gives the CDF of that time, as a table to interpolate. What is left ends at inf."""
 
+    def _evolve(self) -> tuple[list[Table] | None, np.ndarray]:
+        if self.time > 0:
+            return super()._evolve()
+        arrived = self.lattice.stopped(self.lattice.start[None])[0]
+        support, cdf = ([0], [1]) if arrived else ([0, math.inf], [0, 1])
+        return [Table(np.array(support), np.array(cdf), 0.0)], np.zeros(2 * len(self.low))
+
     def _plan(self, steps: int, rate: float) -> list[tuple[float, int]]:
         """Return steps that grow with time, since arrivals may come on any scale."""
         halvings = max(math.ceil(math.log2(rate * self.time)), 1)

@@ -76,7 +76,8 @@ class Ladder:
 
     def _climb(self) -> None:
         sampler = self.sampler
-        while self._power <= _MOST_POWERS and sampler.time > 0:
+        # Where nothing can fire, a finer step costs no more, and the climb would never end.
+        while self._power <= _MOST_POWERS and sampler.time > 0 and sampler.program.laws:
             tau = sampler.time / FACTOR**self._power
             scheme = Scheme("leap_pair", tau=tau, factor=FACTOR)
             limit = self._scout.work * (1 if self.rungs else self._patience)
