@@ -177,7 +177,7 @@ def test_a_timeout_gives_the_best_so_far(algorithm, timeout, clock):
     with pytest.warns(MlcdfWarning, match="time ran out"):
         law = algorithm(eps=1e-5, timeout=timeout)
     assert not law.converged
-    assert ks_distance(law, EXACT) <= law.error
+    assert ks_distance(law, EXACT) <= law.error if law.known else math.isnan(law.mean())
 
 
 @both

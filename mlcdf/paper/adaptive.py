@@ -132,7 +132,7 @@ def conclude(
     return Distribution(
         x,
         cdf,
-        error=error if unbiased else math.nan,
+        error=error if unbiased or not hierarchy.sizes.all() else math.nan,
         error_kind="estimate" if unbiased else None,
         confidence=CONFIDENCE if unbiased else None,
         converged=converged,

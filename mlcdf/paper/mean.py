@@ -106,5 +106,6 @@ def multilevel_mean(
         if half_width > eps:
             message = f"Time ran out at a half-width of {half_width:.3g}, short of eps = {eps:g}."
             warnings.warn(message, MlcdfWarning, stacklevel=2)
-        found = float(means.sum()), half_width, hierarchy.table(), hierarchy.levels
+        value = float(means.sum()) if sizes.all() else math.nan
+        found = value, half_width, hierarchy.table(), hierarchy.levels
         return Mean(*found, converged=half_width <= eps, **sampler.provenance())

@@ -53,6 +53,8 @@ class Distribution:
         The probability that the true CDF lies inside that band.
     converged : bool
         Whether the method met its target.
+    known : bool
+        False if time ran out before anything was learnt. Every statistic is then NaN.
     method, reason : str
         What made the result, and why it was chosen or why it stopped.
     species, time, model
@@ -113,6 +115,11 @@ class Distribution:
     continuous = False
 
     @property
+    def known(self) -> bool:
+        """Whether anything is known. If not, `support` holds mere placeholders."""
+        return self.converged or not self.error >= 1
+
+    @property
     def levels(self) -> pd.DataFrame:
         """The table of levels. It has no rows if nothing was sampled."""
         import pandas as pd
@@ -144,14 +151,14 @@ class Distribution:
             toward = 1 if side == "right" else -1
             points = points * (1 + toward * _SAME * np.sign(points))
         found = self._steps[np.searchsorted(self.support, points, side)]
-        return np.where(np.isnan(points), np.nan, found)[()]
+        return np.where(~np.isnan(points) & self.known, found, np.nan)[()]
 
     def ppf(self, q: ArrayLike) -> Any:
         """Return the least value with mass at which the CDF reaches q. NaN outside [0, 1]."""
         share = numbers("q", q)
         valid = (share >= 0) & (share <= 1)
         index = np.searchsorted(self._steps[1:], np.where(valid & (share > 0), share, math.ulp(0)))
-        return np.where(valid, self.support[index], np.nan)[()]
+        return np.where(valid & self.known, self.support[index], np.nan)[()]
 
     def median(self) -> float:
         """Return the quantile at one half."""
@@ -167,10 +174,12 @@ class Distribution:
     def rvs(self, size: Any = None, rng: Any = None, *, random_state: Any = None) -> Any:
         """Draw values. `rng` is a seed or a NumPy `Generator`, and so is SciPy's `random_state`."""
         uniform = np.random.default_rng(random_state if rng is None else rng).random(size)
-        return self.ppf(uniform).astype(self.support.dtype)
+        return self.ppf(uniform).astype(self.support.dtype if self.known else float)
 
     def _masses(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the values that have mass, and that mass."""
+        if not self.known:
+            return np.full(1, np.nan), np.full(1, np.nan)
         mass = np.diff(self._steps)
         return self.support[mass > 0].astype(float), mass[mass > 0]
 
@@ -186,7 +195,7 @@ class Distribution:
     def var(self) -> float:
         """Return the variance."""
         (values, mass), mean = self._masses(), self.mean()
-        return float(mass @ (values - mean) ** 2) if math.isfinite(mean) else math.inf
+        return math.inf if math.isinf(mean) else float(mass @ (values - mean) ** 2)
 
     def std(self) -> float:
         """Return the standard deviation."""
@@ -195,6 +204,8 @@ class Distribution:
     def cdf_interval(self, x: ArrayLike) -> tuple[Any, Any]:
         """Return the lower and upper limits that the band puts on P(X <= x)."""
         centre = self.cdf(x)
+        if not self.known:  # an error of 1 then gives the limits 0 and 1
+            centre = np.where(np.isnan(x), np.nan, 0.5)
         return np.maximum(centre - self.error, 0), np.minimum(centre + self.error, 1)
 
     def sf_interval(self, x: ArrayLike) -> tuple[Any, Any]:
@@ -210,7 +221,8 @@ class Distribution:
         """
         share = numbers("q", q)
         share = np.where((share >= 0) & (share <= 1), share, np.nan)
-        low, high = share - self.error, share + self.error
+        error = self.error if self.known else math.inf
+        low, high = share - error, share + error
         counted = self.model is not None and self.species in self.model.species
         least = 0 if counted or self.is_passage else -np.inf
         return (
@@ -296,7 +308,7 @@ class Distribution:
         return f"<{self._title()}{by}: {self._summary()}, error {self._accuracy()}>"
 
     def _summary(self) -> str:
-        if self.error >= 1:
+        if not self.known:
             return "nothing is known"
         if np.isinf(self.mean()) and self.time is not None:
             return f"probability {self.cdf(min(self.time, 1e300)):.4g} by time {self.time:g}"
@@ -307,7 +319,7 @@ class Distribution:
         rows = {
             "Model": self.model and self.model.name,
             "Summary": self._summary(),
-            "5%, 50%, 95%": quantiles if self.error < 1 else None,
+            "5%, 50%, 95%": quantiles if self.known else None,
             "Error of the CDF": self._accuracy(),
             "Method": self.method,
             "Reason": self.reason,

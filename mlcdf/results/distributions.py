@@ -92,8 +92,6 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
 
         rows = [
             (each.mean(), each.std(), *each.ppf([0.05, 0.5, 0.95]), each.error)
-            if each.error < 1
-            else (*[math.nan] * 5, each.error)
             for each in self._all.values()
         ]
         index = pd.MultiIndex.from_tuples(self._all, names=["output", "time"])

@@ -1,5 +1,6 @@
 """Reading a saved result back, with its model."""
 
+import math
 from typing import Any
 
 from mlcdf.network.model import Model
@@ -42,4 +43,6 @@ def _restored(fields: dict[str, Any]) -> Distribution:
     versions = fields.pop("versions")
     result = (Interpolated if fields.pop("continuous", False) else Distribution)(**fields)
     result.versions = versions
+    if math.isnan(result.error) and 0 in list(result.levels.get("samples", ())):
+        result.error = 1.0  # earlier releases left it NaN where there was no exact level
     return result

@@ -1,5 +1,6 @@
 """Exact paths, as many as the Dvoretzky-Kiefer-Wolfowitz inequality asks for."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -32,6 +33,7 @@ class ExactPaths(Route):
             counts = samples.marginal(i)
             table = sampler.table([EXACT], [counts])
             if not counts.n:
+                table = table.assign(mean=math.nan, variance=math.nan)
                 yield from (replace(answer, levels=table) for answer in self.nothing())
                 return
             error = _error(request, counts.n)

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mlcdf.errors import SimulationError
@@ -120,10 +119,6 @@ class Route(ABC):
         )
 
     def nothing(self) -> list[Answer]:
-        """Return all that is known before any path ends: answers whose error may be 1."""
-        program, answers = self.sampler.program, []
-        for output, _ in self.sampler.question.targets:
-            start = program.observe(output, program.initial[program.recorded], 0.0)
-            reason = "Time ran out before any path ended, so nothing is known."
-            answers.append(Answer([np.nan_to_num(start, posinf=0)], [1], 1.0, "bound", reason))
-        return answers
+        """Return the answers from before any path ends. An error of 1 marks them as not known."""
+        reason = "Time ran out before any path ended, so nothing is known."
+        return [Answer([0], [1], 1.0, "bound", reason) for _ in self.sampler.question.targets]
