@@ -18,6 +18,7 @@ from mlcdf import checks
 from mlcdf.errors import unknown_name
 from mlcdf.results.distance import cdf_difference, steps
 from mlcdf.results.distribution import Distribution
+from mlcdf.results.distributions import Distributions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +116,7 @@ def pmf(
         Average over bins of this width, and show the probability per unit of x. By default each
         value shows alone, unless more than 200 would: a sampled PMF is then mostly noise.
     """
-    if isinstance(law, Distribution) and law.error >= 1:
+    if isinstance(law, Distribution) and not law.known:
         ax = _axes(ax, _quantity(law), "Probability")
         _unknown(law, ax)
         return ax
@@ -183,7 +184,10 @@ def error(
     """Draw the absolute difference of two CDFs, given as `mlcdf.ks_distance` takes them."""
     x, gap = cdf_difference(law, reference)
     ax = _axes(ax, _quantity(law), "Absolute error of the CDF")
-    _line(ax, x, np.abs(gap), label, {"drawstyle": "steps-post", "lw": 1} | style)
+    if _unknown(law, ax) or _unknown(reference, ax):
+        return ax
+    drawn, style = np.isfinite(x), {"drawstyle": "steps-post", "lw": 1} | style
+    _line(ax, x[drawn], np.abs(gap[drawn]), label, style)
     ax.set_ylim(bottom=0, auto=None)
     return _legend(ax)
 
@@ -367,7 +371,8 @@ def _by_time(frame: pd.DataFrame, species: str) -> tuple[np.ndarray, np.ndarray]
 
 def _unknown(result: Any, ax: Axes) -> bool:
     """Say whether nothing is known of a result, and if so write that on the axes."""
-    if not (hasattr(result, "converged") and result.error >= 1):
+    laws = result.values() if isinstance(result, Distributions) else [result]
+    if all(law.known for law in laws if isinstance(law, Distribution)):
         return False
     ax.text(0.5, 0.5, "Nothing is known: time ran out", ha="center", transform=ax.transAxes)
     return True

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy import stats
 
 import mlcdf
 from mlcdf import Distribution, ks_distance
+from mlcdf.results.interpolated import Interpolated
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
@@ -133,3 +135,42 @@ def test_importing_the_package_loads_no_heavy_library():
     code = "import sys, mlcdf; mlcdf.plots.cdf; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert not {b"pandas", b"matplotlib", b"scipy.stats"} & set(loaded.split())
+
+
+def passage(kind, support, cdf, time):
+    return kind(support, cdf, time=time, settings={"first_passage": True})
+
+
+@pytest.mark.parametrize("time", [2, math.inf])
+@pytest.mark.parametrize("unit", [1, 1e-10])
+@pytest.mark.parametrize("kind", [Distribution, Interpolated])
+def test_the_gap_after_the_last_arrival_counts_up_to_the_end_of_the_wait(kind, unit, time):
+    truth, early = stats.expon(scale=unit), unit * np.linspace(0, 0.1, 101)
+    law = passage(kind, np.r_[early, math.inf], np.r_[truth.cdf(early), 1], time * unit)
+    grid = unit * np.linspace(0, 20, 20_001)
+    others = [truth, truth.ppf(np.arange(0.5, 5000) / 5000), {"x": grid, "cdf": truth.cdf(grid)}]
+    others += [passage(each, grid, truth.cdf(grid), 20 * unit) for each in (Distribution, kind)]
+    gap = pytest.approx(math.exp(-0.1) - math.exp(-time), abs=3e-4)
+    for other in others:
+        assert ks_distance(law, other) == ks_distance(other, law) == gap
+    ax = mlcdf.plots.error(law, truth, Figure().subplots())
+    assert ax.lines[0].get_ydata().max() == gap and np.isfinite(ax.lines[0].get_xdata()).all()
+
+
+@pytest.mark.parametrize("kind", [Distribution, Interpolated])
+def test_passages_are_compared_for_as_long_as_both_are_known(kind):
+    def waited(time):
+        x = np.linspace(0, time, 1000 * time + 1)
+        return passage(kind, np.r_[x, math.inf], np.r_[stats.expon.cdf(x), 1], time)
+
+    assert ks_distance(waited(1), waited(3)) < 1e-9 < ks_distance(waited(1), stats.expon()) < 1e-3
+    nobody = passage(Distribution, [math.inf], [1], 2)
+    assert ks_distance(nobody, waited(3)) == pytest.approx(1 - math.exp(-2))
+    assert ks_distance(nobody, stats.expon()) == pytest.approx(1 - math.exp(-2))
+    assert ks_distance(nobody, nobody) == 0
+    everybody = passage(kind, [0, 1], [0, 1], 1)
+    assert ks_distance(everybody, stats.uniform(5)) == ks_distance([7], everybody) == 1
+
+
+def test_infinity_among_samples_means_never():
+    assert ks_distance([0.3, *[math.inf] * 3], stats.expon()) == 0.75
