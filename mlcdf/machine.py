@@ -18,9 +18,14 @@ def _groups(controller: str) -> Iterator[Path]:
     with contextlib.suppress(OSError, ValueError):
         for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, place = line.split(":", 2)
-            if not controllers or controller in controllers.split(","):
-                group = Path(place.lstrip("/"))
-                yield from (_GROUPS / controllers / part for part in (group, *group.parents))
+            group = Path(place.lstrip("/"))
+            if not controllers:  # version 2 has one tree for all
+                mounts = [_GROUPS]
+            elif controller in controllers.split(","):  # a mount may list them in another order
+                mounts = [each for each in _GROUPS.iterdir() if controller in each.name.split(",")]
+            else:
+                continue
+            yield from (mount / part for mount in mounts for part in (group, *group.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[float]:

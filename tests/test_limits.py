@@ -1,21 +1,24 @@
 """No call takes the whole machine, and none leaves it changed."""
 
 import json
+import math
 import os
 import stat
 import sys
 import zipfile
+from functools import partial
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from laws import birth_death, output_of, script
+from matplotlib.figure import Figure
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mlcdf
 from benchmarks import networks
-from mlcdf import MlcdfWarning, Model, ModelError, Reaction, SimulationError, machine
+from mlcdf import MlcdfWarning, Model, ModelError, Reaction, SimulationError, machine, plots
 from mlcdf.network.parser import CALLS, parse
 from mlcdf.program.program import Program
 from mlcdf.simulators import batch
@@ -108,13 +111,38 @@ def test_counts_that_would_exhaust_the_memory_stop_the_run(monkeypatch):
         mlcdf.estimate(birth_death(1e9), "X", 1, 0.01, rng=1)
 
 
-def test_a_result_with_no_path_says_that_nothing_is_known(clock):
-    clock.tick = 1
-    with pytest.warns(MlcdfWarning, match="nothing known"):
-        law = mlcdf.estimate(birth_death(start=5), "X", 1, timeout=0.5)
+def assert_unknown(law):
+    numbers = [law.mean(), law.var(), law.std(), law.moment(0), law.median(), law.rvs(rng=1)]
+    numbers += [*law.interval(0.9), *law.test([1, 2]), *law.rvs(2, rng=1)]
+    numbers += [each(0) for each in (law.cdf, law.sf, law.pmf, law.logpmf, law.ppf)]
+    numbers += [mlcdf.ks_distance(law, law), mlcdf.ks_distance([1], law)]
+    assert np.isnan(numbers).all() and law.to_frame()[["pmf", "cdf"]].isna().all(axis=None)
+    assert law.cdf_interval(3) == law.sf_interval(3) == (0, 1)
+    assert law.ppf_interval(0) == law.ppf_interval(0.5) == (0, math.inf)
     assert "nothing is known" in repr(law) and "mean" not in repr(law)
-    assert "nothing is known" in law.reason and "Nothing is known" in law.plot().texts[0].get_text()
-    assert not law.plot(kind="pmf").lines
+
+
+@pytest.mark.filterwarnings("ignore::mlcdf.MlcdfWarning")
+def test_a_result_with_no_path_says_that_nothing_is_known(clock, tmp_path):
+    clock.tick, model = 1, birth_death(start=5)
+    with pytest.warns(MlcdfWarning, match="nothing known"):
+        law = mlcdf.estimate(model, "X", 1, timeout=0.5)
+    law.save(tmp_path / "law")
+    laws = mlcdf.estimate(model, "X", [1, 2], method="fsp", timeout=0.5)
+    passage = mlcdf.first_passage(model, "X > 9", 1, method="ssa", timeout=0.5)
+    leaps = {"levels": mlcdf.Levels(0.5, count=1, exact=False), "timeout": 0.5}
+    fit = mlcdf.adaptive_maxent(model, "X", 1, eps=0.1, delta=0.1, max_count=50, **leaps)
+    for each in (law, mlcdf.load(tmp_path / "law"), laws[2], passage, fit):
+        assert_unknown(each)
+    fit.error = math.nan  # as earlier releases stored it
+    fit.save(tmp_path / "fit")
+    assert_unknown(mlcdf.load(tmp_path / "fit"))
+    assert laws.summary().drop(columns="error").isna().all(axis=None)
+    assert math.isnan(mlcdf.multilevel_mean(model, "X", 1, 0.1, **leaps).value)
+    assert "nothing is known" in law.reason and "nothing is known" in law._repr_html_()
+    for draw in (law.plot, laws.plot, partial(plots.pmf, law), partial(plots.error, [1], law)):
+        ax = draw(ax=Figure().subplots())
+        assert "Nothing is known" in ax.texts[0].get_text() and not ax.lines
 
 
 def test_overlapping_calls_give_blas_its_threads_back():
@@ -146,14 +174,18 @@ def test_saving_over_a_private_file_keeps_it_private(tmp_path):
             "0::/job/step",
             {"job/memory.max": "7000", "job/step/memory.max": "max", "job/step/cpu.max": "50 100"},
         ),
-        (
-            "4:memory:/job\n2:cpu,cpuacct:/job",
-            {
-                "memory/job/memory.limit_in_bytes": "7000",
-                "cpu,cpuacct/job/cpu.cfs_quota_us": "50",
-                "cpu,cpuacct/job/cpu.cfs_period_us": "100",
-            },
-        ),
+        *[
+            (
+                f"4:memory:/job\n2:{listed}:/job",
+                {
+                    "memory/job/memory.limit_in_bytes": "7000",
+                    f"{mounted}/job/cpu.cfs_quota_us": "50",
+                    f"{mounted}/job/cpu.cfs_period_us": "100",
+                },
+            )
+            for listed in ("cpu,cpuacct", "cpuacct,cpu")
+            for mounted in ("cpu,cpuacct", "cpuacct,cpu", "cpu")
+        ],
     ],
 )
 def test_a_jobs_own_limits_are_read(own, files, tmp_path, monkeypatch):
