@@ -13,7 +13,7 @@ NODE = 0.02  # an addition, a product, a comparison or a load
 LIBRARY_CALL = 15.0  # a function of the C library, which takes one lane at a time
 WHOLE_POWER = 0.1
 QUICK_NODES = {"/": 0.15, "sqrt": 0.3, "near^": 0.3, "nearexp": 0.6}
-QUICK_NODES |= {"nearsin": 0.6, "nearcos": 0.6}
+QUICK_NODES |= {"expm1": 0.64, "nearsin": 0.6, "nearcos": 0.6}
 
 # Compiling routines for a model.
 COMPILE = 2e7

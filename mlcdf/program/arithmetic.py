@@ -63,6 +63,12 @@ def _mend(result: Lanes, unusual: Lanes, function: str, *args: Lanes) -> Lanes:
     return choose(lift(anywhere(unusual)) + 0, cases, result.lanes)
 
 
+def _expm1(x: Lanes) -> Lanes:
+    """Return exp(x) - 1 to about 13 digits: by its series where the difference would lose more."""
+    series = x * (1.0 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24))))
+    return where(abs(x) < 1e-3, series, operate("nearexp", x) - 1.0)
+
+
 def _net(*terms: Lanes) -> Lanes:
     total = reduce(operator.add, terms)
     return where(abs(total) < CANCELLED * reduce(operator.add, map(abs, terms)), 0.0, total)
@@ -80,6 +86,7 @@ _OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "^": _power,
     "near^": partial(_power, near=True),
     "nearexp": lambda x: _mend(exp(x), ~(abs(x) < 700.0), "exp", x),
+    "expm1": _expm1,
     "nearsin": lambda x: _mend(wave(x, 0), ~(abs(x) < 1e6), "sin", x),
     "nearcos": lambda x: _mend(wave(x, 1), ~(abs(x) < 1e6), "cos", x),
     "net": _net,

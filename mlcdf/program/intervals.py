@@ -17,7 +17,7 @@ from mlcdf.program.arithmetic import Evaluator, Reader, just_after, operate
 INSTANT = 1e-13
 
 _ENDLESS = 1e300
-_RISING = ("floor", "ceil", "exp", "atan", "sinh", "tanh", "asinh")
+_RISING = ("floor", "ceil", "exp", "expm1", "atan", "sinh", "tanh", "asinh")
 _DOMAINS = {
     **dict.fromkeys(("sqrt", "log", "log10"), (0.0, math.inf)),
     **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
@@ -203,6 +203,8 @@ def _unresolved(op: str, args: list[Interval], result: Interval) -> Lanes:
         return ~reduce(lambda a, b: a | b, [_rules(op, arg, args) for arg in args])
     if op in ("sin", "cos", "tan"):
         return first.width > 1.0
+    if op == "expm1":
+        return (first.width > 1.0) & (first.size.low < -math.log(_NEGLIGIBLE))
     if op in ("exp", "sinh", "cosh"):
         shows = (result.size.high > _NEGLIGIBLE) & (result.size.low < 1 / _NEGLIGIBLE)
         return (first.width > 1.0) & shows

@@ -16,7 +16,7 @@ from mlcdf.program.pool import quotient
 from mlcdf.program.program import Program
 
 _LOGIC = ("and", "or", "not")
-_STEEP = ("exp", "tanh", "atan", "sinh", "cosh")
+_STEEP = ("exp", "expm1", "tanh", "atan", "sinh", "cosh")
 
 
 class Gauges:
@@ -96,4 +96,4 @@ def _is_sum(tree: Expr) -> bool:
 
 
 def _has_difference(tree: Expr) -> bool:
-    return any(node.op == "neg" for node in tree.walk())
+    return any(node.op in ("neg", "expm1") for node in tree.walk())
