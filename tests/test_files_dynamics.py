@@ -295,3 +295,12 @@ def test_a_draw_that_is_not_simulated_is_refused(text, cause):
     functions_first = "\n".join([*text.split("\n")[1:], IDLE, text.split("\n")[0]])
     with pytest.raises(ModelError, match=cause):
         read(functions_first, scale=10)
+
+
+def test_a_rate_rule_with_a_tiny_decay_keeps_its_growth():
+    model = read("J: => X; 100*c; c' = 1 - k*c; k = 1e-17; c = 0; X = 0")
+    assert "expm1" not in str(model.to_dict())  # checkpoints compare that text
+    for k, mean in [(1e-17, 50), (1, 100 / math.e)]:
+        end = at(model.replace(parameters={"k": k}), 1, PATHS)
+        assert_mean(end["X"], mean)
+        assert end["c"].iloc[0] == pytest.approx(-math.expm1(-k) / k, rel=1e-12)

@@ -1,4 +1,4 @@
-"""Expressions, the clock, reactions, events and models, with no simulation."""
+"""Expressions, the clock, reactions, events and models."""
 
 import json
 import math
@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from laws import follows
+from scipy import stats
 
+import mlcdf
 from mlcdf import Event, Model, ModelError, Reaction
 from mlcdf.network import clock
 from mlcdf.network.expression import COMPARISONS, MAX_DEPTH, TIME, Expr, apply, name, number
@@ -282,3 +285,35 @@ def test_a_bad_model_is_refused(keywords, cause):
 def test_reactions_leave_a_boundary_species_alone():
     model = Model([Reaction("S + E -> E + P", rate=1)], boundary=["S"])
     assert model.changes(model.reactions[0]) == {"P": 1}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "(1 - exp(-k*time)) / k",
+        "(exp(k*time) - 1) / k",
+        "(-1 + growth) / k",
+        "1/k - 1/k * exp(-k*time)",
+        "time + 2*exp(k*time)/k - 2/k - 2*time",
+        f"({math.e}^(k*time) - 1) / k",
+    ],
+)
+def test_an_exponential_less_one_keeps_its_digits(text):
+    model = Model([], parameters={"k": 1e-17}, rules={"growth": "exp(k*time)"})
+    assert model.output(text).evaluate(model.parameters, 3) == pytest.approx(3, rel=1e-14)
+    ordinary = {"k": 0.7, "growth": math.exp(2.1), "time": 3}
+    assert model.output(text).evaluate(ordinary, 3) == pytest.approx(
+        parse(text).evaluate(ordinary, 3)
+    )
+
+
+def test_those_digits_reach_laws_assignments_and_starting_values():
+    small = "(1 - exp(-1e-17*{})) / 1e-17".format
+    model = Model(
+        [Reaction("X ->", propensity=small("X"))],
+        {"X": small(50)},
+        {"seen": 0},
+        [Event("time >= 1", {"seen": small("time")})],
+    )
+    end = mlcdf.simulate(model, [1], 4000, species=["X", "seen"], rng=1)
+    assert follows(end["X"], stats.binom(50, 1 / math.e)) and np.allclose(end["seen"], 1)

@@ -12,6 +12,7 @@ from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name, warn
 from mlcdf.network import chance, clock, slips
+from mlcdf.network.exponentials import with_expm1
 from mlcdf.network.expression import TIME, Expr, number
 from mlcdf.network.parser import NAME, Formula, parse
 from mlcdf.network.reaction import Event, Reaction, plain
@@ -233,7 +234,7 @@ class Model:
             if name not in self._meanings and not self._declares(name):
                 known = [other for group in self._given.values() for other in group]
                 raise unknown_name("name", name, [*known, "time"], where)
-        return tree.substitute(self._meanings)
+        return with_expm1(tree.substitute(self._meanings))
 
     def output(self, name: str) -> Expr:
         """Return the tree for a species, a rule or any expression."""

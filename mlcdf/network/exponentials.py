@@ -1,0 +1,61 @@
+"""Differences such as exp(x) - 1, rewritten so that they keep their digits for small x."""
+
+import math
+from collections.abc import Iterator
+
+from mlcdf.network.expression import Expr, apply, factors, number
+
+_ONE, _E = number(1), number(math.e)
+
+#: A term of a sum: whether it is taken away, and its factors above and below the line.
+_Term = tuple[bool, tuple[Expr, ...], tuple[Expr, ...]]
+
+
+def with_expm1(expr: Expr) -> Expr:
+    """Return a tree with c * expm1(x) for each c * exp(x) - c, which is 0 in floats for small x."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if node.args and id(node) not in done:  # a rule's tree is shared, so visit it once
+            args = tuple([visit(arg) for arg in node.args])
+            new = node if args == node.args else Expr(node.op, args)
+            done[id(node)] = _merged(new) if node.op == "+" and not node.random else new
+        return done.get(id(node), node)
+
+    return visit(expr)
+
+
+def _merged(total: Expr) -> Expr:
+    """Return a sum in which each term with an exponential has absorbed the term that cancels it."""
+    terms = [_term(arg) for arg in total.args]
+    left, places = dict(enumerate(total.args)), {term: i for i, term in enumerate(terms)}
+    for i, (negative, above, below) in enumerate(terms):
+        for exponent, rest in _exponentials(above):
+            j = places.get((not negative, rest, below))
+            if j in left and left.get(i) is total.args[i] and left[j] is total.args[j]:
+                both = apply("*", *rest, apply("expm1", exponent))
+                both = both / apply("*", *below) if below else both
+                left[i] = -both if negative else both
+                del left[j]
+    return total if len(left) == len(terms) else apply("+", *left.values())
+
+
+def _term(tree: Expr) -> _Term:
+    negative = False
+    while tree.op == "neg":
+        negative, tree = not negative, tree.args[0]
+    above, below = factors(tree)
+    for i, factor in enumerate(above):
+        if factor.op == "neg" or (factor.op == "number" and factor.value < 0):
+            negative, above[i] = (
+                not negative,
+                factor.args[0] if factor.args else number(-factor.value),
+            )
+    return negative, tuple(factor for factor in above if factor != _ONE), tuple(below)
+
+
+def _exponentials(above: tuple[Expr, ...]) -> Iterator[tuple[Expr, tuple[Expr, ...]]]:
+    """Yield the exponent of each factor that is a power of e, with the other factors."""
+    for i, factor in enumerate(above):
+        if factor.op == "exp" or (factor.op == "^" and factor.args[0] == _E):
+            yield factor.args[-1], above[:i] + above[i + 1 :]
