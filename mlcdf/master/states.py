@@ -11,7 +11,7 @@ from mlcdf import work
 from mlcdf.errors import SimulationError
 from mlcdf.network.expression import apply
 from mlcdf.program.program import Program
-from mlcdf.simulators.faults import DEMAND, bad_propensity, describe
+from mlcdf.simulators.faults import OVERFLOW, bad_propensity, describe
 
 #: Candidates that are worth the overhead of one round of NumPy calls.
 _ROUND = 5000
@@ -119,7 +119,8 @@ class Lattice:
     def _refuse(self, state: np.ndarray) -> None:
         full = self.program.initial.copy()
         full[self.rows] = state
+        problem, remedy = bad_propensity(self.program, full, 0.0) or OVERFLOW
         raise SimulationError(
-            f"{bad_propensity(self.program, full, 0.0)} in the state {describe(self.program, full)}"
-            f", which can be reached at any time after 0. {DEMAND}"
+            f"{problem} in the state {describe(self.program, full)}, which can be reached at any "
+            f"time after 0. {remedy}"
         )

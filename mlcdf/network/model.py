@@ -11,7 +11,7 @@ from types import MappingProxyType
 from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name, warn
-from mlcdf.network import chance, clock, slips
+from mlcdf.network import chance, clock, slips, zeros
 from mlcdf.network.exponentials import with_expm1
 from mlcdf.network.expression import TIME, Expr, number
 from mlcdf.network.parser import NAME, Formula, parse
@@ -309,6 +309,27 @@ class Model:
         for slip in copy.slips:
             if slip not in self.slips:
                 warn(slip)
+        return copy
+
+    def zero_over_zero(self) -> Model:
+        """Return a copy that reads 0/0 as 0, as in ``A/(A + B)`` with no A and no B.
+
+        In its laws, rules and events, a product or a quotient that may divide by 0 becomes a
+        ``piecewise`` that is 0 wherever a factor above the line is. Any other number over 0 is
+        still infinite.
+        """
+        found = zeros.Zeros(self)
+        copy = object.__new__(Model)
+        copy._build(
+            map(found.reaction, self.reactions),
+            self._given["initial"],
+            self._given["parameters"],
+            map(found.event, self.events),
+            {name: found.guard(tree) for name, tree in self._given["rules"].items()},
+            self.boundary,
+            self.species,
+            self.name,
+        )
         return copy
 
     def _counts_in(self, initial: Any) -> Any:

@@ -1,22 +1,46 @@
 """Explaining a path that fails, from what its kernel left behind."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlcdf.errors import SimulationError
 from mlcdf.network.clock import just_after
 from mlcdf.network.model import is_count
+from mlcdf.network.zeros import Zeros
 from mlcdf.program.program import Program
 from mlcdf.simulators import job
 from mlcdf.simulators.scheme import Scheme
 
-#: What to do about a bad propensity.
-DEMAND = (
-    "It must be finite, and 0 or more. Write a net rate as two reactions, or for a file give "
-    "read_model backwards=True."
+#: What to do about a propensity that is bad in each way.
+_NEGATIVE = (
+    "It must be 0 or more. Write a net rate as two reactions, or for a file give read_model "
+    "backwards=True."
 )
+_ZERO_OVER_ZERO = (
+    "It holds 0/0, which is bound to come at small counts. To read that as 0, use "
+    "model.zero_over_zero() in place of the model."
+)
+_UNDEFINED = (
+    "It has no value there, as with the root of a negative number or infinity over infinity. Give "
+    "it one: write piecewise(law, condition, value), with the condition under which the law holds."
+)
+_INFINITE = (
+    "It divides by 0, or overflows. Keep a divisor above 0, as in max(X, 1), or write "
+    "piecewise(law, X > 0, 0). For a file, a larger scale keeps counts further from 0."
+)
+
+
+class BadRate(NamedTuple):
+    """A propensity that is not finite and 0 or more: which it is, and what to do."""
+
+    problem: str
+    remedy: str
+
+
+#: The fault where no single propensity is bad.
+OVERFLOW = BadRate("The total propensity overflows", "Check the rate constants.")
 
 
 class LeapError(SimulationError):
@@ -81,8 +105,8 @@ def explain(
             "exact paths: simulate without tau, or estimate with method='ssa'."
         )
     if not tau or (scheme.exact and problem):
-        problem = problem or "The total propensity overflows"
-        return SimulationError(f"{problem} {place}. {DEMAND}")
+        problem = problem or OVERFLOW
+        return SimulationError(f"{problem.problem} {place}. {problem.remedy}")
     step = tau if coarse or scheme.exact else scheme.step
     grows = status == job.BLOW_UP and state[item] > 0
     if not problem and (grows or (status == job.BAD_RATE and state.min() >= 0)):
@@ -91,11 +115,10 @@ def explain(
             f"{step:.6g}. If the network itself grows so, ask for an earlier time. If it does "
             "not, take a smaller step."
         )
-    return LeapError(
-        f"{problem or 'A leap path blows up'} {place}, with the step tau = {step:.6g}. "
-        + ("It must be finite, and 0 or more. Mend it, or t" if problem else "T")
-        + "ake a smaller step."
-    )
+    place += f", with the step tau = {step:.6g}"
+    if problem:
+        return LeapError(f"{problem.problem} {place}. {problem.remedy} Or take a smaller step.")
+    return LeapError(f"A leap path blows up {place}. Take a smaller step.")
 
 
 def describe(program: Program, state: np.ndarray) -> str:
@@ -104,11 +127,19 @@ def describe(program: Program, state: np.ndarray) -> str:
     return ", ".join(counts[:30]) + ", ..." * (len(counts) > 30)
 
 
-def bad_propensity(program: Program, state: np.ndarray, time: float) -> str | None:
+def bad_propensity(program: Program, state: np.ndarray, time: float) -> BadRate | None:
     """Name the first reaction whose propensity in a state is negative, infinite or NaN."""
     values = program.values(range(len(state)), state)
     for j in (j for members in program.members for j in members):
         rate = float(program.guarded(j).evaluate(values, just_after(time)))
-        if not 0 <= rate < math.inf:
-            return f"The propensity of {program.model.reactions[j].label} is {rate:.6g}"
+        if 0 <= rate < math.inf:
+            continue
+        if math.isnan(rate):
+            mended = Zeros(program.model).guard(program.model.propensities[j])
+            undefined = math.isnan(mended.evaluate(values, just_after(time)))
+            remedy = _UNDEFINED if undefined else _ZERO_OVER_ZERO
+        else:
+            remedy = _INFINITE if math.isinf(rate) else _NEGATIVE
+        label = program.model.reactions[j].label
+        return BadRate(f"The propensity of {label} is {rate:.6g}", remedy)
     return None
