@@ -263,17 +263,41 @@ def test_an_annotated_function_is_a_draw(page, body, draw):
 
 
 @pytest.mark.parametrize(
-    ("page", "body", "cause"),
+    ("page", "function", "draw"),
     [
-        ("Gamma_distribution", "a/b", "in doubt"),
-        ("Uniform_distribution_(discrete)", "NaN", "discrete"),
-        ("Cauchy_distribution", "a", "'cauchy'"),
+        ("Binomial", "p, n, n*p", "binomial(k, 1)"),
+        ("Binomial", "probabilityOfSuccess, nTrials, NaN", "binomial(k, 1)"),
+        ("Gamma", "theta, x, NaN", "gamma(k, 1)"),
+        ("Gamma", "alpha, beta, alpha*beta", "gamma(1, k)"),
+        ("Normal", "x, y, y", "normal(k, 1)"),
+        ("Normal", "sigma, mu, NaN", "normal(k, 1)"),
+        ("Uniform", "x, y, NaN", "uniform(1, k)"),
     ],
 )
-def test_a_doubtful_annotation_is_refused(page, body, cause):
+def test_names_and_the_body_give_the_order_of_a_draws_arguments(page, function, draw):
+    page = f"http://en.wikipedia.org/wiki/{page}_distribution"
+    text = starting_with(
+        "ceil(abs(f(1, k)))", annotated("distribution", page, f"lambda({function})")
+    )
+    assert str(read(text).drawn["Y"]) == f"ceil(abs({draw}))"
+
+
+@pytest.mark.parametrize(
+    ("page", "function", "cause"),
+    [
+        ("Gamma_distribution", "a, b, a/b", "in doubt"),
+        ("Gamma_distribution", "x, y, x*y", r"in doubt.*\(shape, scale\)"),
+        ("Gamma_distribution", "shape, rate, NaN", "in doubt"),
+        ("Normal_distribution", "mean, variance, mean", "in doubt"),
+        ("Normal_distribution", "sd, mean, sd", "in doubt"),
+        ("Uniform_distribution_(discrete)", "a, b, NaN", "discrete"),
+        ("Cauchy_distribution", "a, b, a", "'cauchy'"),
+    ],
+)
+def test_a_doubtful_annotation_is_refused(page, function, cause):
     page = f"http://en.wikipedia.org/wiki/{page}"
     with pytest.raises(ModelError, match=cause):
-        read(starting_with("f(1, k)", annotated("distribution", page, f"lambda(a, b, {body})")))
+        read(starting_with("f(1, k)", annotated("distribution", page, f"lambda({function})")))
 
 
 @pytest.mark.parametrize(

@@ -183,8 +183,8 @@ class MathReader:
     def _body(self, definition: Any) -> Expr:
         """Return what a function means. By convention, an annotation can overrule its body."""
         names = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
-        slots = [name(f"#{i}") for i in range(len(names))]
-        body = self._visit(definition.getBody(), dict(zip(names, slots, strict=True)))
+        slots = {each: name(f"#{i}") for i, each in enumerate(names)}
+        body = self._visit(definition.getBody(), slots)
         found = re.search(r'annotations/(\w+)[^"]*" of="([^"]*)"', definition.getAnnotationString())
         if not found:
             return body
@@ -192,7 +192,7 @@ class MathReader:
         if kind == "distribution":
             return draws.annotated(page, slots, body)
         if kind == "function" and page.endswith(("/max", "/min")) and slots:
-            return apply(page.rpartition("/")[2], *slots)
+            return apply(page.rpartition("/")[2], *slots.values())
         if kind == "symbols" or body == number(math.nan):
             raise ModelError(
                 f"The function {definition.getId()!r} stands for {page or 'a special one'}, which "
