@@ -165,3 +165,25 @@ def test_a_function_with_a_stand_in_body_is_refused(kind):
     more = annotated(kind, "http://en.wikipedia.org/wiki/Derivative", "lambda(a, NaN)")
     with pytest.raises(ModelError, match=r"'f' stands for.*Derivative"):
         parse_model(sbml("f(X)", more=more))
+
+
+def with_annotation(note):
+    return sbml().replace("<listOfReactants>", f"<annotation>{note}</annotation><listOfReactants>")
+
+
+@pytest.mark.parametrize(
+    "note",
+    [
+        "<BioscrapeAnnotation><DelayType> type=fixed products=Y delay=k</DelayType>"
+        "</BioscrapeAnnotation>",
+        '<timing xmlns="urn:tool" delay="2.5"/>',
+    ],
+)
+def test_a_delay_in_an_annotation_is_not_dropped_in_silence(note):
+    with pytest.warns(mlcdf.MlcdfWarning, match="'J' has a delay in an annotation"):
+        assert parse_model(with_annotation(note)) == parse_model(sbml())
+
+
+def test_an_annotation_that_states_no_delay_gets_no_warning():
+    for note in ("<DelayType>type=none</DelayType>", '<a delay="0.0"/>', "<a>a delay of 2 h</a>"):
+        assert parse_model(with_annotation(note)) == parse_model(sbml())

@@ -16,7 +16,9 @@ from mlcdf import checks
 from mlcdf.errors import ModelError, warn
 from mlcdf.network.files.convert import antimony_to_sbml
 from mlcdf.network.files.document import read_document
+from mlcdf.network.files.markup import core_sbml
 from mlcdf.network.files.sbml import translate
+from mlcdf.network.files.symbols import listed
 from mlcdf.network.files.text import clean, read_text
 from mlcdf.network.model import Model
 
@@ -114,8 +116,15 @@ def _errors(prefix: str) -> Iterator[None]:
 
 
 def _model(text: str, scale: float | None, backwards: bool, prefix: str) -> Model:
-    document = read_document(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
+    core, delayed = core_sbml(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
+    document = read_document(core)
     model, notes = translate(document.getModel(), scale, backwards)
+    if delayed:
+        notes.append(
+            f"The reaction {listed(delayed)} has a delay in an annotation, which is not simulated. "
+            "It fires with no delay, and any species that only the annotation lists is neither "
+            "made nor used. A chain of first-order steps can stand for the delay."
+        )
     for note in notes:
         warn(prefix + note)
     return model

@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 from mlcdf.errors import ModelError
-from mlcdf.network.files.markup import core_sbml
 
 #: libSBML's complaints that leave the meaning alone: about units and their ids, annotations, the
 #: order of elements, and empty lists.
@@ -34,8 +33,7 @@ def require(module: str) -> Any:
 
 
 def read_document(text: str) -> Any:
-    """Return the SBMLDocument. Its model lives only as long as it does."""
-    text = core_sbml(text)
+    """Return the SBMLDocument for core SBML. Its model lives only as long as it does."""
     libsbml = require("libsbml")
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):

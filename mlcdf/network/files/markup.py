@@ -30,6 +30,16 @@ _REFUSED_ELEMENTS = {"submodel", "drawFromDistribution"}
 #: Packages that change its behaviour, even if the file does not call them required.
 _BEHAVIOURAL = {"qual", "multi", "spatial", "arrays", "dyn"}
 
+#: What to do with the XML of other programs, by its root.
+_OTHER_ROOTS = {
+    "COPASI": "It is a COPASI file: open it in COPASI, and choose File > Export SBML.",
+    "vcml": "It is a Virtual Cell file: open it in VCell, and export it as SBML.",
+    "sedML": "It is SED-ML, which describes a run: read the model file that it names.",
+}
+
+#: What an annotation may say of a delay that there is not.
+_NO_DELAY = re.compile(r"\s*(0*\.?0*|false|none|type=none\b.*)\s*", re.IGNORECASE | re.DOTALL)
+
 _PROSE = ("notes", "annotation", "annotation-xml", "message")
 _LABELS = ("metaid", "sboTerm")
 _MOST_CHILDREN = {"apply": MAX_OPERANDS, "piecewise": MAX_OPERANDS, "math": 1, "piece": 2}
@@ -37,8 +47,11 @@ _MOST_CHILDREN |= dict.fromkeys(["otherwise", "degree", "logbase"], 1)
 _REAL = re.compile(r"([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eE]([-+]?[0-9]+))?")
 
 
-def core_sbml(text: str) -> str:
-    """Return the SBML without notes, annotations and packages, and with plain decimal numbers."""
+def core_sbml(text: str) -> tuple[str, list[str]]:
+    """Return the SBML without notes, annotations and packages, and with plain decimal numbers.
+
+    Also return the ids of the reactions to which an annotation gave a delay.
+    """
     start = re.match(r"\s*(<\?xml\s[^>]*\?>)?", text)
     assert start
     blank = "\n" * start[0].count("\n")  # keeps the line numbers
@@ -53,7 +66,7 @@ def core_sbml(text: str) -> str:
         raise ModelError(
             "The file is cut off: it ends before </sbml>. Save or download it again."
         ) from None
-    return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(copier.pieces)
+    return '<?xml version="1.0" encoding="UTF-8"?>' + "".join(copier.pieces), [*copier.delayed]
 
 
 @dataclass
@@ -74,6 +87,7 @@ class _Copier:
         self.text: list[str] = []  # since the last tag
         self.line = 1
         self.required: set[str] = set()
+        self.delayed: dict[str, None] = {}  # the ids of reactions, in order
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.StartDoctypeDeclHandler = self.doctype
         self.parser.StartElementHandler = self.start
@@ -141,6 +155,7 @@ class _Copier:
     def end(self, tag: str) -> None:
         element = self.open.pop()
         if not element.kept:
+            self.note_delay(element)
             return
         text = " ".join("".join(self.text).split())
         self.text.clear()
@@ -155,11 +170,21 @@ class _Copier:
             text = DISTRIB + symbol.removeprefix(_DISTRIB_SYMBOL)
         self.pieces.append(f"{escape(text)}</{element.kind}>")
 
+    def note_delay(self, element: _Element) -> None:
+        """Take note of a delay in a reaction's annotation, such as bioscrape's <DelayType>."""
+        stated = [value for key, value in element.attributes.items() if _is_delay(key)]
+        if _is_delay(element.kind):
+            stated.append(" ".join([*self.text, *element.attributes.values()]))
+        if all(map(_NO_DELAY.fullmatch, stated)):
+            return
+        around = {each.kind: each for each in self.open}
+        if "annotation" in around and "reaction" in around:
+            self.delayed[around["reaction"].attributes.get("id", "")] = None
+
     def check_root(self, kind: str, attributes: dict[str, str]) -> None:
         if kind != "sbml":
-            raise ModelError(
-                f"The file is XML with the root <{kind}>, not SBML. Export it as SBML."
-            )
+            remedy = _OTHER_ROOTS.get(kind, "Export it as SBML.")
+            raise ModelError(f"The file is XML with the root <{kind}>, not SBML. {remedy}")
         if attributes.get("level", "").strip() == "1":
             raise ModelError("SBML Level 1 is not read. Export the model as Level 2 or 3.")
         for key in [key for key in attributes if key.endswith(" required")]:
@@ -191,6 +216,10 @@ class _Copier:
                 f"marks the reaction {attributes.get('id')!r} as fast, and fast reactions "
                 'are not simulated. Give it its true rates and fast="false"'
             )
+
+
+def _is_delay(name: str) -> bool:
+    return "delay" in name.rpartition(" ")[2].lower()
 
 
 def _is_true(flag: str) -> bool:

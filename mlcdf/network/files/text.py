@@ -20,7 +20,12 @@ _OTHER_FILES = {
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the file itself with 'git lfs pull'",
     rb"\{\\rtf|%PDF": "a formatted document. Save the model as plain text",
 }
-_WEB_PAGE = re.compile(r"<(!doctype\s+html|html|head|body)\b", re.IGNORECASE)
+
+#: A web page is known by its first tag, since the notes of a model hold HTML too.
+_WEB_PAGE = re.compile(
+    r"(?>\s*(?:<\?.*?\?>|<!--.*?-->))*\s*<(!doctype\s+html|html|head|body|meta|script|title|div)\b",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 def read_text(path: Path) -> str:
@@ -45,8 +50,7 @@ def clean(text: str) -> str:
         raise ModelError("The file is empty. Save or download the model again.")
     if re.search(r"[\0\ud800-\udfff]", text):
         raise ModelError("The file holds binary data, and is neither SBML nor Antimony.")
-    page = _WEB_PAGE.search(text, 0, 4000)
-    if page and text.lstrip()[0] == "<" and not re.search(r"<(\w+:)?sbml\b", text[: page.start()]):
+    if _WEB_PAGE.match(text):
         raise ModelError("The file is a web page (HTML), not a model. Download the raw file.")
     return text
 
