@@ -123,3 +123,47 @@ def test_an_event_that_is_set_off_again_while_it_waits_runs_twice(at_trigger):
     model = Model([], {"X": 0}, {"m": 0, "seen": 0}, events)
     end = mlcdf.simulate(model, [2], species=["X", "seen"])
     assert end.to_numpy().tolist() == [[1 if at_trigger else 2, 3]]
+
+
+def test_a_square_in_place_of_pairs_is_run_as_written_and_the_advice_works():
+    with pytest.warns(MlcdfWarning, match=r"propensity 0\.5 \* k \* A \* \(A - 1\)\.") as caught:
+        model = mlcdf.parse_model("J: 2 A => ; 0.5*k*A*A; k = 1; A = 2")
+    law = str(caught[0].message).rpartition("propensity ")[2].removesuffix(".")
+    advised = Model([Reaction("2 A ->", propensity=law)], {"A": 2}, {"k": 1})
+    for each, rate in [(model, 2), (advised, 1)]:
+        assert mlcdf.estimate(each, "A", 1).sf(0) == pytest.approx(math.exp(-rate))
+
+
+@pytest.mark.filterwarnings("ignore::mlcdf.MlcdfWarning")
+@pytest.mark.parametrize(
+    ("equation", "law", "start", "supply", "slips"),
+    [
+        ("A + A -> B", "V * (A / V)^2", 10, 0, True),
+        ("3 A -> B", "A^3 / 6", 10, 0, True),
+        ("2 A -> B", "A^2", 0, 50, True),
+        ("2 A -> B", "A^2", 0, 1e6, False),
+        ("2 A -> B", "A^2", 1000, 0, False),
+        ("2 A -> B", "A * (A - 1)", 10, 0, False),
+        ("2 A -> B", "A^2 / (V + A^2)", 10, 0, False),
+        ("A -> B", "A^2", 10, 0, False),
+    ],
+)
+def test_a_power_is_a_slip_only_for_few_molecules_that_meet(equation, law, start, supply, slips):
+    reactions = [Reaction(equation, propensity=law), Reaction("-> A", rate=supply)]
+    assert bool(Model(reactions, {"A": start}, {"V": 2}).slips) == slips
+
+
+def test_the_maximum_of_one_value_points_to_the_peak_over_time():
+    rates = [Reaction("I -> 2 I", rate=1), Reaction("I ->", rate=1), Reaction("I -> J", rate=0)]
+    model = Model(rates, {"I": 1})
+    with pytest.warns(MlcdfWarning, match=r"'I >= n'.*peak = '0'.*'I > peak', \{'peak': 'I'"):
+        mlcdf.simulate(model, [1], species="max(I)")
+    with pytest.warns(MlcdfWarning, match=r"min\(max\(I, J\)\) is just"):
+        model.replace(rules={"least": "2 * min(max(I, J))"})
+    with warnings.catch_warnings(action="error"):
+        mlcdf.simulate(model, [1], species="max(I, (J))")
+    # The count is a fair walk from 1, which reaches n before 0 with the chance 1 / n.
+    assert mlcdf.first_passage(model, "I >= 4", 50).cdf(50) == pytest.approx(1 / 4, abs=0.005)
+    watched = Model(rates, {"I": 1}, {"peak": "0"}, [Event("I > peak", {"peak": "I"})])
+    reached = mlcdf.simulate(watched, [50], 4000, species="peak", rng=1)["peak"] >= 4
+    assert reached.mean() == pytest.approx(1 / 4, abs=4 * reached.sem())

@@ -433,6 +433,8 @@ def _formulas(argument: str, values: Mapping[str, Formula] | None) -> dict[str, 
             trees[name] = parse(formula)
         except ModelError as error:
             raise ModelError(f"In {argument}, {name!r}: {error}") from None
+        if argument == "rules" and (slip := slips.lone_extreme(formula)):
+            warn(slip)
     return trees
 
 

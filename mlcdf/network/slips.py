@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 from mlcdf.network.clock import just_after
-from mlcdf.network.expression import factors
+from mlcdf.network.expression import Expr, apply, factors, number
+from mlcdf.network.reaction import Reaction
 
 #: A `Model` that is being built. Its module imports this one.
 Model = Any
@@ -19,11 +22,18 @@ _NOTHING = {"null", "none", "nil", "nothing", "empty", "emptyset", "void", "ø",
 #: The slips of one kind that are spelt out.
 _MOST = 5
 
+#: Below this count, A * A exceeds A * (A - 1) by over 1%.
+_FEW = 100
+
+#: A call of max or min, a bracket, or a comma.
+_BRACKETS = re.compile(r"(?<![\w.])(max|min)\s*\(|[(),]")
+
 
 def find(model: Model, stated: Collection[str]) -> tuple[str, ...]:
     """Return a message for each slip. `stated` has the species that were given a count."""
     messages = []
-    for kind in (_doubled(model), _frozen(model), _starved(model, stated), _too_late(model)):
+    kinds = _doubled(model), _unpaired(model), _frozen(model), _starved(model, stated)
+    for kind in (*kinds, _too_late(model)):
         found = list(kind)
         if len(found) > _MOST:
             found[_MOST - 1 :] = [f"{found[_MOST - 1]} {len(found) - _MOST} more are like it."]
@@ -44,6 +54,79 @@ def _doubled(model: Model) -> Iterator[str]:
                 f"will be {reaction.law()}. If {reaction.rate} is the whole propensity, write "
                 f"propensity={str(reaction.rate)!r}. If not, write the product as propensity=."
             )
+
+
+def _unpaired(model: Model) -> Iterator[str]:
+    """Find mass action as rate equations write it, in which a molecule can pair with itself."""
+    for reaction, law in zip(model.reactions, model.propensities, strict=True):
+        for name, order in reaction.reactants.items():
+            if order < 2 or name in model.boundary or reaction.rate is not None:
+                continue
+            if _power(law, name) != order:
+                continue
+            above, below = factors(law.substitute({name: number(1)}))
+            above = [f for f in above if f.names() or f.timed or f.evaluate({}) != 1]
+            if (count := _likely_count(model, name, order, law)) < _FEW:
+                pairs = Reaction(f"{order} {name} ->", rate=1).law().args[1:]
+                right = apply("*", *above, *pairs)
+                yield (
+                    f"The {reaction.label} is run as written, with {name}^{order} as in a rate "
+                    f"equation. That is too fast at small counts, and {name} may be about "
+                    f"{count:.0f}. A molecule cannot react with itself, so mass action has the "
+                    f"propensity {right / apply('*', *below) if below else right}."
+                )
+
+
+def _power(tree: Expr, name: str) -> float:
+    """Return n if a tree is a species to the power n times factors without it, and else NaN."""
+    if name not in tree.names():
+        return 0
+    if tree.op == "*":
+        return sum(_power(arg, name) for arg in tree.args)
+    if tree.op == "/":
+        return _power(tree.args[0], name) - _power(tree.args[1], name)
+    if tree.op == "^" and tree.args[1].op == "number":
+        return _power(tree.args[0], name) * tree.args[1].value
+    return 1 if tree.op == "name" else math.nan
+
+
+def _likely_count(model: Model, name: str, order: int, law: Expr) -> float:
+    """Guess at a count: its start, or where a law that uses it would balance its first supply.
+
+    It is NaN for a species that is neither present nor made at the start.
+    """
+    start = {**model.parameters, **model.initial}
+    supply = sum(
+        gain * float(other.evaluate(start))
+        for reaction, other in zip(model.reactions, model.propensities, strict=True)
+        if (gain := model.changes(reaction).get(name, 0)) > 0
+    )
+    constant = float(law.evaluate(start | {name: 1}))
+    if supply > 0 and constant > 0:
+        return max(start[name], (supply / (order * constant)) ** (1 / order))
+    return start[name] or math.nan
+
+
+def lone_extreme(text: object) -> str | None:
+    """Return a message if an output takes max or min of one value, as if that were over time."""
+    if not isinstance(text, str):
+        return None
+    calls: list[re.Match[str] | None] = []  # for each open bracket, a call with no comma yet
+    for found in _BRACKETS.finditer(text):
+        if found[0].endswith("("):
+            calls.append(found if found[1] else None)
+        elif found[0] == ",":
+            calls[-1] = None
+        elif call := calls.pop():
+            inner = text[call.end() : found.start()].strip()
+            word, beyond, start = ("peak", ">", "0") if call[1] == "max" else ("low", "<", "inf()")
+            return (
+                f"{call[1]}({inner}) is just {inner} at the time that is asked, and not its {word} "
+                f"over time. The chance that it reaches n by time t is first_passage(model, "
+                f"'{inner} {beyond}= n', t).cdf(t). For the {word} as an output, add the parameter "
+                f"{word} = '{start}' and Event('{inner} {beyond} {word}', {{'{word}': '{inner}'}})."
+            )
+    return None
 
 
 def _frozen(model: Model) -> Iterator[str]:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from mlcdf import checks
+from mlcdf.errors import warn
+from mlcdf.network import slips
 from mlcdf.network.model import Model
 from mlcdf.program.program import Program
 from mlcdf.results.archive import FilePath
@@ -47,6 +49,8 @@ class Question:
         self.endless = self._asked[-1] == math.inf
         if self.endless and (timed := [k for k, v in self.program.outputs.items() if v.timed]):
             raise ValueError(f"The output {timed[0]!r} depends on time, so time must be finite.")
+        for slip in filter(None, map(slips.lone_extreme, self.outputs)):
+            warn(slip)
 
     @property
     def targets(self) -> list[tuple[str, float]]:
