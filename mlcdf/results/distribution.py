@@ -34,6 +34,8 @@ _SAME = 2e-13
 class Distribution:
     """The distribution of one output at one time. Its methods follow `scipy.stats`.
 
+    Unlike SciPy's, `support` is an array, and ``ppf(0)`` is the least value that has mass.
+
     Parameters
     ----------
     support : (n,) array
