@@ -59,9 +59,9 @@ def clock(monkeypatch):
         clock.now += self._work_of(stream.scheme, counts) / SECOND
         accept(self, stream, counts)
 
-    def spending(self, done, ahead=0.0):
+    def spending(self, done, *plans, **named):
         clock.now += done / SECOND
-        spend(self, done, ahead)
+        spend(self, done, *plans, **named)
 
     monkeypatch.setattr(sampler, "monotonic", clock)
     monkeypatch.setattr(sampler.Sampler, "_accept", accepting)

@@ -15,8 +15,9 @@ import mlcdf
 from benchmarks import questions
 from benchmarks.networks import mass_action
 from mlcdf import Event, Model, ModelError, Reaction, SimulationError
-from mlcdf.master import occupation
+from mlcdf.master import occupation, solvers
 from mlcdf.routes import estimate
+from mlcdf.sampling.forecast import Forecast
 
 SURE = {"confidence": 1 - RISK, "rng": 1}
 each_method = pytest.mark.parametrize("method", ["ssa", "leap", "fsp"])
@@ -278,3 +279,17 @@ def test_paths_and_means_of_an_output_that_reads_no_species():
     assert mlcdf.multilevel_mean(birth_death(3.5), "birth", 2, 0.1, rng=1).value == 3.5
     catalysed = Model([Reaction("E -> E + X", rate=1)], {"E": 4})
     assert mlcdf.multilevel_mean(catalysed, "E", 2, 0.1, rng=1).value == 4
+
+
+def test_a_long_run_that_is_out_of_reach_is_refused_within_the_timeout(clock, monkeypatch):
+    def factorised(matrix):
+        assert matrix.shape[0] < 10_000  # in six dimensions, more would hold up the run for seconds
+        return real(matrix)
+
+    real = solvers.factorised
+    monkeypatch.setattr(solvers, "factorised", factorised)
+    monkeypatch.setattr(Forecast, "leaps", None)  # a source shows that no path can come to rest
+    rates = {f"-> {name}": 50 for name in "ABCDEF"} | {f"{name} ->": 1 for name in "ABCDEF"}
+    with pytest.raises(SimulationError, match="list of times"):
+        mlcdf.estimate(mass_action(rates, A=20), "A + B + C + D + E + F", math.inf, timeout=15)
+    assert clock.now < 15

@@ -19,6 +19,9 @@ ROUNDING = 1e-15
 #: The most counted work of one factorisation, which cannot be interrupted.
 MAX_FACTORING = 1.5e9
 
+#: The dimensions of the boxes to which the fill of a factorisation was fitted.
+_FITTED_DIMENSIONS = 3
+
 #: Products between two looks at the time and at the lost mass.
 _STRIDE = 32
 
@@ -40,14 +43,23 @@ def elimination_work(states: np.ndarray) -> tuple[float, float]:
     """Return the counted work of factorising the generator on some states, and of one solve.
 
     Elimination fills in with the cross-section of the space. The entries that it makes are a fit
-    to SuperLU's on boxes of one to three dimensions.
+    to SuperLU's on boxes of one to three dimensions, and each further one adds as many again.
     """
     slices = [np.unique(column, return_counts=True)[1].max() for column in states.T]
     n, section = len(states), min(slices, default=1)
-    entries = n * (4 + 4 * math.sqrt(section) + section / 6)
+    crowding = max(_dimensions(states) - _FITTED_DIMENSIONS, 0) + 1
+    entries = crowding * n * (4 + 4 * math.sqrt(section) + section / 6)
     factoring = work.FACTORING + work.FACTORING_ENTRY * entries
-    factoring += work.FACTORING_UPDATE * entries * section
+    factoring += work.FACTORING_UPDATE * entries * section * crowding
     return factoring, work.SOLVE + work.SOLVE_STATE * n + work.SOLVE_ENTRY * entries
+
+
+def _dimensions(states: np.ndarray) -> int:
+    """Return the number of independent directions in which the states spread beyond a switch."""
+    wide = states[:, np.ptp(states, axis=0) > 1]
+    if wide.shape[1] <= _FITTED_DIMENSIONS:
+        return wide.shape[1]
+    return int(np.linalg.matrix_rank(np.corrcoef(wide.T), tol=1e-9))
 
 
 def factorised(matrix: Any) -> Any:

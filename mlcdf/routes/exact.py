@@ -17,7 +17,8 @@ class ExactPaths(Route):
     name = "ssa"
 
     def cost(self, rival: Rival) -> float:
-        if self.sampler.question.endless and not self.sampler.forecast.exact().finished:
+        question = self.sampler.question
+        if question.restless or (question.endless and not self.sampler.forecast.exact().finished):
             raise Declined(RESTLESS)
         return self.request.exact_work()
 

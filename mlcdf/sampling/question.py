@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from mlcdf import checks
 from mlcdf.errors import warn
 from mlcdf.network import slips
 from mlcdf.network.model import Model
+from mlcdf.network.zeros import Zeros
 from mlcdf.program.program import Program
 from mlcdf.results.archive import FilePath
 from mlcdf.sampling.streams import Rng
@@ -56,6 +58,20 @@ class Question:
     def targets(self) -> list[tuple[str, float]]:
         """The distributions that are wanted: each output at each time, as they were asked."""
         return [(output, time) for output in self.outputs for time in self._asked]
+
+    @cached_property
+    def restless(self) -> bool:
+        """Whether the time is infinite, and some reaction can fire in every state."""
+        program, model = self.program, self.program.model
+        if not self.endless or program.goal:
+            return False
+        return any(
+            set(model.reactions[j].reactants) <= set(model.boundary)
+            and not model.propensities[j].timed
+            and Zeros(model).is_positive(model.propensities[j])
+            for members in program.members
+            for j in members
+        )
 
     def identity(self) -> dict[str, Any]:
         """Return what a checkpoint must share with this question, as JSON holds it."""
