@@ -188,6 +188,8 @@ class AdaptiveLeaps(Route):
             )
 
     def _tune(self, resolution: int, limit: float = math.inf) -> Tuning:
+        if self.sampler.question.restless:
+            raise Declined(RESTLESS)
         limit = min(limit, self.request.spare / 4)  # a pilot makes about four runs
         sampler = self.sampler
         tuning = sampler.forecast.leaps(resolution, limit, math.inf if self._implicit else 0.0)
