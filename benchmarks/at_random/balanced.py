@@ -1,4 +1,4 @@
-"""Networks in detailed balance, started at equilibrium, with a catalyst that comes and goes.
+"""Networks in detailed balance, started at equilibrium, often with a catalyst that comes and goes.
 
 Choose a mean for each species, and give each reversible reaction rates at which its two directions
 balance at those means. Independent Poisson counts with those means are then stationary under each
@@ -20,6 +20,7 @@ from benchmarks.at_random.system import (
     FEWEST,
     MOST,
     SLOWEST,
+    SPREADS,
     System,
     Wishes,
     log_uniform,
@@ -30,17 +31,20 @@ from mlcdf import Event, Reaction
 
 _SPECIES = ["A", "B", "C"]
 
-#: The chances that the total is fixed, and that a reaction other than the first is catalysed.
-_CLOSED, _CATALYSED = 0.3, 0.4
+#: The chances that the total is fixed, and that a reaction is catalysed if there is a catalyst.
+_CLOSED, _CATALYSED = 0.2, 0.4
 
-#: The most by which a mean falls short of the network's size.
-_LOPSIDED = 100
+#: The chance that there is no catalyst.
+_UNAIDED = 0.4
+
+#: The least mean number of a visiting catalyst.
+_RAREST = 0.01
 
 #: The most copies of the catalyst at the start, and after an event.
 _MOST_COPIES = 3
 
 #: Below this mean a reactant's noise makes a binding far from linear, for the forecast of work.
-_NEARLY_LINEAR = 2000
+_NEARLY_LINEAR = 100
 
 #: The two sides of a reversible reaction.
 _Link = tuple[list[str], list[str]]
@@ -60,7 +64,9 @@ def balanced(rng: np.random.Generator, wishes: Wishes) -> System:
     """Draw a network in detailed balance. No first passage of its species is known."""
     horizon, size = wishes.horizon, log_uniform(rng, FEWEST, MOST)
     closed = rng.random() < _CLOSED
-    means = {name: rounded(size / log_uniform(rng, 1, _LOPSIDED)) for name in _SPECIES}
+    spread = min(log_uniform(rng, *SPREADS), size)
+    sizes = rng.permutation([size, size / spread, size / log_uniform(rng, 1, spread)])
+    means = {name: rounded(each) for name, each in zip(_SPECIES, sizes, strict=True)}
     total = math.ceil(sum(means.values()))
     shares = {name: mean / sum(means.values()) for name, mean in means.items()}
     catalyst, links = _catalyst(rng, horizon), _links(rng, closed)
@@ -68,7 +74,7 @@ def balanced(rng: np.random.Generator, wishes: Wishes) -> System:
     reactions, fluxes = list(catalyst.reactions), []
     for i, (left, right) in enumerate(links):
         helper = []
-        if i == 0 or rng.random() < _CATALYSED:
+        if catalyst.start and (i == 0 or rng.random() < _CATALYSED):
             helper = ["E" if i == 0 else one_of(rng, list(catalyst.start))]
         scarcest = min(means[name] for name in left + right)
         flux = scarcest * log_uniform(rng, SLOWEST, FASTEST) / horizon
@@ -94,7 +100,7 @@ def balanced(rng: np.random.Generator, wishes: Wishes) -> System:
         found = independent_sums(trials, chances, 0 * poisson if closed else poisson)
         return [law for law in found for _ in times]
 
-    events = [_event(rng, wishes, catalyst)] if wishes.event else []
+    events = [_event(rng, wishes, catalyst)] if wishes.event and catalyst.start else []
     bound = [name for link in links for side in link if len(side) > 1 for name in side]
     changes = [[right.count(name) - left.count(name) for name in means] for left, right in links]
     firings, turnovers = work.along(
@@ -103,11 +109,12 @@ def balanced(rng: np.random.Generator, wishes: Wishes) -> System:
         np.tile(fluxes, (2, 1)),
         np.array(changes),
     )
-    smooth = wishes.event != "triggered" and all(means[name] > _NEARLY_LINEAR for name in bound)
+    triggered = bool(events) and wishes.event == "triggered"
+    smooth = not triggered and all(means[name] > _NEARLY_LINEAR for name in bound)
     load = work.Load(
         len(reactions), firings + catalyst.switches, turnovers, smooth, catalyst.switches
     )
-    features = ["drawn", catalyst.kind, *["binding"] * bool(bound), *["closed"] * closed]
+    features = [catalyst.kind, *["binding"] * bool(bound), *["closed"] * closed]
     outputs = [*_SPECIES, " + ".join(sorted(rng.choice(_SPECIES, 2, replace=False)))]
     return System(reactions, initial | catalyst.start, outputs, laws, load, features, {}, events)
 
@@ -117,19 +124,21 @@ def _links(rng: np.random.Generator, closed: bool) -> list[_Link]:
     a, b, c = (str(name) for name in rng.permutation(_SPECIES))
     links: list[_Link] = [([a], [b]), ([b], [c]), ([c], [a])]
     if not closed:
-        links[0] = one_of(rng, [([a], [b]), ([a], [b]), ([a, a], [b]), ([a, b], [c])])
+        links[0] = one_of(rng, [([a], [b]), ([a, a], [b]), ([b, b], [a]), ([a, b], [c])])
         links[2] = ([], [one_of(rng, _SPECIES)])
     return [links[i] for i in rng.permutation(len(links))]
 
 
 def _catalyst(rng: np.random.Generator, horizon: float) -> _Catalyst:
-    """Draw a catalyst that visits, switches between two forms, is lost, or arrives to stay."""
+    """Draw a catalyst that visits, switches between two forms, is lost or arrives; or none."""
+    if rng.random() < _UNAIDED:
+        return _Catalyst("uncatalysed", [], {}, 0)
     kind = one_of(rng, ["visiting", "switching", "lost", "arriving"])
     copies = one_of(rng, [1, int(rng.integers(1, _MOST_COPIES + 1))])
     off, on = (rounded(log_uniform(rng, SLOWEST, FASTEST**0.5) / horizon) for _ in range(2))
     switches = 2 * copies * min(on, off) * horizon + copies
     if kind == "visiting":
-        on = rounded(off * log_uniform(rng, 1 / _LOPSIDED, _MOST_COPIES))
+        on = rounded(off * log_uniform(rng, _RAREST, _MOST_COPIES))
         reactions = [Reaction("E ->", rate=off), Reaction("-> E", rate=on)]
         return _Catalyst(
             kind, reactions, {"E": one_of(rng, [0, copies])}, 2 * on * horizon + copies

@@ -35,16 +35,17 @@ _TOLERANCES, _TIGHT_TOLERANCE = (0.01, 0.03), 0.005
 #: A log grid starts between these shares of the horizon.
 _EARLIEST = (1e-6, 0.1)
 
-#: A usual tolerance is loosened until the question is forecast to take so many seconds, which
-#: sets the mean cost.
-_USUAL_SECONDS = 0.3
+#: A tolerance is loosened until the question is forecast to take so many seconds, which sets the
+#: mean cost. The tight one gets more, or it would never meet a stiff network or many times.
+_USUAL_SECONDS, _TIGHT_SECONDS = 0.2, 2.0
 
-#: The most that any question, and its truth, may be forecast to take.
-_MOST_SECONDS, _MOST_TRUTH_SECONDS = 1.5, 0.3
+#: The most that a network may add to the cost of its question at the loosest tolerance, and the
+#: most that its truth may take. A quiet network adds nothing, so one is always found.
+_MOST_SECONDS, _MOST_TRUTH_SECONDS = 0.8, 0.3
 
 #: The range of a hurried question's timeout, in seconds. Its tolerance is tightened until it is
 #: forecast to need `_HASTE` times as long, and its network may be that many times dearer.
-_TIMEOUTS, _HASTE = (0.03, 0.6), 8
+_TIMEOUTS, _HASTE = (0.05, 0.8), 8
 
 #: The timeout of every other question.
 _SAFETY_SECONDS = 10.0
@@ -109,13 +110,15 @@ def draw(seed: int) -> Case:
         outputs = [system.outputs[i] for i in rng.permutation(len(system.outputs))[:wanted]]
         load = system.load.beside(other.load) if other else system.load
         at_unit_tol = load.seconds(len(times), len(outputs) + accompanied, tol=1)
-        tightest = math.sqrt(at_unit_tol / allowed)
-        if tightest <= _TOLERANCES[1] and load.truth_seconds <= _MOST_TRUTH_SECONDS:
+        at_rest = work.Load(load.reactions, 0, 0).seconds(len(times), len(outputs) + accompanied, 1)
+        added = (at_unit_tol - at_rest) / _TOLERANCES[1] ** 2
+        if added <= allowed and load.truth_seconds <= _MOST_TRUTH_SECONDS:
             break
     if hurried:
         tol = min(tol, rounded(math.sqrt(at_unit_tol / (_HASTE * timeout))))
-    elif tol != _TIGHT_TOLERANCE or tol < tightest:
-        affordable = rounded(math.sqrt(at_unit_tol / _USUAL_SECONDS))
+    else:
+        seconds = _TIGHT_SECONDS if tol == _TIGHT_TOLERANCE else _USUAL_SECONDS
+        affordable = rounded(math.sqrt(at_unit_tol / seconds))
         tol = min(max(tol, affordable), _TOLERANCES[1])
 
     # The package drops reactions that cannot influence the answer, so a neighbour is asked about.
@@ -138,7 +141,7 @@ def draw(seed: int) -> Case:
         "hurried": hurried,
     }
     features = [name for name, there in present.items() if there] + system.features
-    model = _model([system, other] if other else [system])
+    model = model_of([system, other] if other else [system])
     chosen, forecast = int(rng.integers(len(asked) * len(times))), at_unit_tol / tol**2
     return Case(
         seed, family.__name__, features, model, asked, times, tol, timeout, chosen, forecast, solve
@@ -166,7 +169,7 @@ def _times(rng: np.random.Generator, horizon: float) -> tuple[str, np.ndarray]:
     return grid, np.unique(horizon * grids[grid])
 
 
-def _model(systems: list[System]) -> mlcdf.Model:
+def model_of(systems: list[System]) -> mlcdf.Model:
     """Return one model of some networks that share no name."""
     # A species that can never appear is a likely slip in a person's model, but not in these.
     with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):

@@ -16,6 +16,7 @@ from benchmarks.at_random.system import (
     FEWEST,
     MOST,
     SLOWEST,
+    SPREADS,
     Passage,
     System,
     Wishes,
@@ -25,14 +26,13 @@ from benchmarks.at_random.system import (
 )
 from mlcdf import Event, Reaction
 
-_MOST_SPECIES = 5
+_MOST_SPECIES = 6
 
 #: The chances that a conversion is reversible, that one more closes a cycle, that a species is
 #: lost, that there is an inflow, that a species starts empty, and that the start is drawn.
 _REVERSIBLE, _CYCLE, _LOST, _FED, _EMPTY, _DRAWN = 0.6, 0.4, 0.3, 0.5, 0.3, 0.1
 
-#: The most by which a reverse rate differs from its forward one, and a starting count or an
-#: inflow from the network's size.
+#: The most by which a dose, or the inflow in one horizon, differs from the network's size.
 _LOPSIDED = 30
 
 #: Half of the one-way rates stay below this many per horizon, or most networks would soon be empty.
@@ -91,12 +91,14 @@ def _network(rng: np.random.Generator, size: float, horizon: float) -> Linear:
         return log_uniform(rng, SLOWEST, one_of(rng, [_LEISURELY, FASTEST]))
 
     names = [f"S{i}" for i in range(rng.integers(1, _MOST_SPECIES + 1))]
+    spread = min(log_uniform(rng, *SPREADS), size)
     rates: dict[tuple[str, str], float] = {}
     for i, name in enumerate(names[1:], 1):
         source = one_of(rng, names[:i])
         if rng.random() < _REVERSIBLE:
-            rates[source, name] = log_uniform(rng, SLOWEST, FASTEST)
-            rates[name, source] = rates[source, name] * log_uniform(rng, 1 / _LOPSIDED, _LOPSIDED)
+            faster = log_uniform(rng, SLOWEST, FASTEST)
+            pair = [faster, faster / log_uniform(rng, 1, spread)]
+            rates[source, name], rates[name, source] = rng.permutation(pair)
         else:
             rates[source, name] = one_way()
     if len(names) > 2 and rng.random() < _CYCLE:
@@ -104,7 +106,7 @@ def _network(rng: np.random.Generator, size: float, horizon: float) -> Linear:
     for name in [name for name in names if rng.random() < _LOST] or names[-1:]:
         rates[name, "Z"] = one_way()
 
-    start = {name: round(size / log_uniform(rng, 1, _LOPSIDED)) for name in names}
+    start = {name: round(size / log_uniform(rng, 1, spread)) for name in names}
     start = {name: count for name, count in start.items() if count and rng.random() > _EMPTY}
     if rng.random() < _FED:
         rates[GONE, names[0]] = size * log_uniform(rng, 1 / _LOPSIDED, _LOPSIDED)

@@ -111,12 +111,11 @@ def nonlinear(rng: np.random.Generator, wishes: Wishes) -> System:
     firings, turnovers = work.along(times, path, propensities(path.T).T, changes)
     corners = np.indices([2] * len(names)).reshape(len(names), -1) * box[:, None]
     ticks = propensities(corners).sum(axis=0).max() * horizon
-    if (
-        "threshold" in kinds or wishes.event == "triggered" or wishes.passage
-    ):  # a count may stay near a threshold
+    sharp = "threshold" in kinds or wishes.event == "triggered" or wishes.passage
+    if sharp:  # a count may stay near a threshold
         firings = float(np.trapezoid(propensities(path.T).sum(axis=0), times))
     truth_seconds = ticks * (_TICK + _STATE * box.prod())
-    load = work.Load(len(channels), firings, turnovers, False, truth_seconds=truth_seconds)
+    load = work.Load(len(channels), firings, turnovers, not sharp, truth_seconds=truth_seconds)
     initial: dict[str, int | str] = dict(zip(names, start.tolist(), strict=True))
     reactions = [each.reaction for each in channels]
     return System(reactions, initial, list(weights), laws, load, kinds, {}, events, passage)

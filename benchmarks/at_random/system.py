@@ -19,6 +19,9 @@ SLOWEST, FASTEST = 0.1, 1e5
 #: The fewest and the most molecules that a network is built around.
 FEWEST, MOST = 3, 1e9
 
+#: The range of a network's *spread*: the most by which its counts fall short of that size.
+SPREADS = 3, 1e7
+
 
 @dataclass(frozen=True)
 class Wishes:

@@ -1,0 +1,164 @@
+"""The calibration on random questions: its truths, its judge, and its first few cases."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mlcdf
+from benchmarks import record
+from benchmarks.at_random import __main__ as command
+from benchmarks.at_random import balanced, cases, first_order, judge, neighbour, summary
+from benchmarks.at_random.laws import independent_sums, passage_law
+from benchmarks.at_random.linear import GONE, Linear
+from benchmarks.at_random.master import Chain
+from benchmarks.at_random.system import Wishes
+
+#: The confidence of each target. With a few thousand of them, a right package passes all.
+SURE = 1 - 1e-6
+
+#: The most that a truth may be off by.
+ACCURACY = 1.2e-4
+
+
+def gap(law, exact):
+    """Return the largest gap from a count's exact law, at a thousand of its quantiles."""
+    x = np.unique(np.round(exact.mean() + exact.std() * np.linspace(-7, 7, 1001)))
+    return np.abs(law.cdf(x) - exact.cdf(x)).max()
+
+
+@pytest.mark.parametrize("size", [3, 800, 1000, 3500, 3700, 10**6, 10**9])
+@pytest.mark.parametrize("chance", [1e-8, 0.02, 0.5, 1 - 1e-7])
+def test_a_sum_is_within_its_own_error_at_every_size(size, chance):
+    trials = np.array([[size // 3, size - size // 3], [0, 0]])
+    laws = independent_sums(trials, np.full((2, 2), chance), np.array([0, size * chance]))
+    exacts = [stats.binom(size, chance), stats.poisson(size * chance)]
+    for law, exact in zip(laws, exacts, strict=True):
+        assert gap(law, exact) <= law.error < ACCURACY
+
+
+def test_a_stiff_network_of_a_billion_molecules_keeps_its_digits():
+    # A and B are lost at one rate, so their sum knows nothing of the exchange.
+    rates = {("A", "B"): 3e8, ("B", "A"): 1e8, ("A", GONE): 1, ("B", GONE): 1}
+    (left,) = Linear(["A", "B"], rates, {"A": 10**9}).laws(["A + B"], np.array([0.7]))
+    assert gap(left, stats.binom(10**9, np.exp(-0.7))) <= left.error
+    assert gap(left, stats.binom(10**9, np.exp(-0.7 + 1e-7))) > ACCURACY
+    (fed,) = Linear(["A", "B"], rates | {(GONE, "A"): 1e9}, {}).laws(["A + B"], np.array([0.7]))
+    assert gap(fed, stats.poisson(-1e9 * np.expm1(-0.7))) <= fed.error
+
+
+def test_the_table_of_a_passage_follows_a_sharp_rise():
+    exact = stats.gamma(1e8, scale=0.5e-8 * (1 + 1 / 64))  # centred on a midpoint of the first grid
+    law = passage_law(lambda times: (exact.cdf(times), 0), 1)
+    times = exact.ppf(np.linspace(0.0001, 0.9999, 2000))
+    assert np.abs(law.cdf(times) - exact.cdf(times)).max() <= law.error
+
+
+def test_the_master_equation_grows_its_box_and_follows_an_event():
+    def births_and_deaths(states):
+        return np.array([50 + 0 * states[0], states[0]], dtype=float)
+
+    wipe = 1.0, lambda states: 0 * states
+    chain = Chain(
+        np.array([[1], [-1]]), births_and_deaths, np.array([0]), np.array([5]), None, wipe
+    )
+    laws = chain.laws([np.array([1])], np.array([0.5, 3]))
+    for law, age in zip(laws, [0.5, 2], strict=True):
+        assert gap(law, stats.poisson(-50 * np.expm1(-age))) <= law.error < ACCURACY
+
+
+@pytest.mark.parametrize("family", cases.FAMILIES)
+@pytest.mark.parametrize("event", ["", "timed", "triggered"])
+def test_each_family_agrees_with_exact_paths(family, event, monkeypatch):
+    for module in (first_order, balanced, neighbour):  # within reach of exact paths
+        monkeypatch.setattr(module, "MOST", 100)
+        monkeypatch.setattr(module, "FASTEST", 10)
+    rng, times = np.random.default_rng(0), np.array([0.1, 0.6, 2])
+    systems = (family(rng, Wishes(2, event, passage=True)) for _ in itertools.count())
+    system = next(each for each in systems if each.load.truth_seconds < 0.05)
+    model = cases.model_of([system])
+    options = {"tol": 0.02, "confidence": SURE, "method": "ssa", "rng": 1, "workers": 1}
+    found = mlcdf.estimate(model, system.outputs, times, **options)
+    answers = [found[output, time] for output in system.outputs for time in times]
+    assert judge.ratios(answers, system.laws(system.outputs, times)).max() <= 1
+    if system.passage:
+        answer = mlcdf.first_passage(model, system.passage.condition, 2, **options)
+        assert judge.ratios([answer], [system.passage.law()]) <= 1
+
+
+def decay(rate):
+    """Return a case of a decay at the rate 1, whose truth is that of the given rate."""
+    times = np.array([0.001, 1])
+    network = Linear(["X"], {("X", GONE): rate}, {"X": 400})
+    model = mlcdf.Model([mlcdf.Reaction("X ->", rate=1)], {"X": 400})
+    return cases.Case(
+        0, "decay", [], model, ["X"], times, 0.01, 10, 0, 0, lambda: network.laws(["X"], times)
+    )
+
+
+def test_the_judge_rejects_a_wrong_law():
+    right = judge.judge(decay(1), "ssa", SURE, timed=False)
+    assert right["within"] and not right["beyond_twice"]
+    # A rate that is 1% off moves the CDF by 0.0027 at the first time, and by 0.06 at the second.
+    early = judge.judge(decay(1.01), "ssa", SURE, timed=False)
+    assert early["within"] and early["beyond_twice"] and early["worst_target"] == 1
+    late = judge.judge(dataclasses.replace(decay(1.01), chosen=1), "ssa", SURE, timed=False)
+    assert not late["within"]
+
+
+def test_the_judge_sees_a_gap_on_either_side_of_a_jump():
+    (coin,) = independent_sums(np.array([[1]]), np.array([[0.25]]), np.zeros(1))
+    assert judge.distance(mlcdf.Distribution([0], [1]), coin) == pytest.approx(0.25)
+    assert judge.distance(mlcdf.Distribution([1], [1]), coin) == pytest.approx(0.75)
+    half = passage_law(lambda times: (times / 2, 0), 1)
+    assert judge.distance(mlcdf.Distribution([np.inf], [1]), half) == pytest.approx(0.5)
+    assert judge.distance(mlcdf.Distribution([0.8, np.inf], [0.5, 1]), half) == pytest.approx(0.4)
+    assert np.isnan(judge.ratios([mlcdf.Distribution([7], [1], error=1)], [coin])).all()
+
+
+def test_a_method_that_fails_is_recorded():
+    drawn = decay(1).model.replace(initial={"X": "poisson(400)"})
+    assert judge.judge(dataclasses.replace(decay(1), model=drawn), "fsp")["outcome"] == "declined"
+    row = judge.judge(decay(1), "no such method")
+    assert row["outcome"] == "raised" and "no such method" in row["message"]
+
+
+def test_a_new_family_changes_only_the_seeds_that_it_takes(monkeypatch):
+    def newcomer(rng, wishes):
+        return first_order.first_order(rng, wishes)
+
+    before = [summary.describe(cases.draw(seed)) for seed in range(20)]
+    monkeypatch.setattr(cases, "FAMILIES", [newcomer, *cases.FAMILIES])
+    after = [cases.draw(seed) for seed in range(20)]
+    kept = [case for case in after if case.family != "newcomer"]
+    assert 0 < len(kept) < 20
+    assert all(summary.describe(case) == before[case.seed] for case in kept)
+
+
+def test_a_run_resumes_and_reports_a_miss(monkeypatch, tmp_path, capsys):
+    drawn = []
+
+    def draw(seed):
+        drawn.append(seed)
+        return dataclasses.replace(decay(1.1 if seed == 2 else 1), seed=seed)
+
+    monkeypatch.setattr(record, "_FOLDER", tmp_path)
+    monkeypatch.setattr(cases, "draw", draw)
+    command.run("trial", range(2), ["fsp"], [], processes=1)
+    assert "has answered 2 of" in capsys.readouterr().out
+    first = record.read("trial")
+    command.run("trial", range(3), ["fsp"], [], processes=1)
+    assert "misses the targets" in capsys.readouterr().out
+    assert drawn == [0, 1, 2]
+    pd.testing.assert_frame_equal(record.read("trial")[:2], first, check_dtype=False)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("method", ["leap", "auto"])
+def test_the_first_cases_are_within_their_stated_errors(seed, method):
+    case = dataclasses.replace(cases.draw(seed), tol=0.05)
+    row = judge.judge(case, method, SURE, timed=False)
+    assert row["outcome"] == "answered" and row["worst_ratio"] <= 1, row
