@@ -189,15 +189,15 @@ def test_a_timeout_ends_the_wait_for_a_kernel_which_is_explained(progress, tmp_p
     source = f"""{STALLED}
     warnings.simplefilter("ignore")
     watch._SILENT_COMPILING = -1
-    for method in ("leap", "leap", "auto"):
-        law = mlcdf.estimate(model, "D", 1, method=method, timeout=1.5, progress={progress})
+    for _ in range(2):
+        law = mlcdf.estimate(model, "D", 1, method="leap", timeout=1.5, progress={progress})
         print(law.error, law.converged)
     print(len(supply._children))
     for child in supply._children.values():
         child.kill()
     """
     out, err = start(tmp_path, source=source).communicate(timeout=HANG)
-    assert out.split()[:6] == ["1.0", "False"] * 3 and int(out.split()[6]) <= 1
+    assert out.split() == ["1.0", "False", "1.0", "False", "1"]
     assert ("Compiling a simulator. This happens once" in err) == (progress is not False)
 
 

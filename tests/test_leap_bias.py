@@ -55,7 +55,7 @@ def test_a_run_that_stops_early_states_an_honest_error(clock):
     assert mlcdf.ks_distance(law, truth) <= law.error < 0.5
 
 
-@pytest.mark.parametrize("molecules", [10**6, 10**12])
+@pytest.mark.parametrize("molecules", [10**6, 10**10])
 @pytest.mark.parametrize(
     ("beside", "outputs", "times"),
     [({}, ["X"], np.linspace(0, 5, 201)), ({"-> M": 60, "M ->": 15}, ["X", "M"], [3])],

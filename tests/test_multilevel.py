@@ -86,11 +86,11 @@ def rare_blow_up(monkeypatch):
     def arrange(fails):
         failed, run = [], batch.run
 
-        def running(program, scheme, times, key, paths, *rest):
+        def running(program, scheme, times, key, paths, *rest, **limits):
             if scheme.name == "leap" and paths.stop > 1500 and fails(scheme.step, failed):
                 failed.append(scheme.step)
                 raise LeapError("A leap path blows up.")
-            return run(program, scheme, times, key, paths, *rest)
+            return run(program, scheme, times, key, paths, *rest, **limits)
 
         monkeypatch.setattr(batch, "run", running)
         return failed

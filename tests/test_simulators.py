@@ -13,7 +13,7 @@ from scipy import stats
 import mlcdf
 from benchmarks import networks
 from mlcdf import Model, ModelError, Reaction, SimulationError
-from mlcdf.lanes import cache
+from mlcdf.lanes import supply
 from mlcdf.program import program
 
 
@@ -120,7 +120,7 @@ def test_a_changed_number_compiles_nothing(monkeypatch):
         return Model(reactions, parameters={"K": half, "n": n})
 
     final(hill(10, 5, 2, 1), "X", 1, 1)
-    monkeypatch.setattr(cache, "link", None)
+    monkeypatch.setattr(supply, "Code", None)
     assert final(hill(0, 7, 2.5, 0).replace(initial={"X": 9}), "X", 1, 1).item() == 9
 
 

@@ -1,6 +1,7 @@
 """Rates and triggers that vary smoothly in time, against exact laws."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -38,14 +39,22 @@ LAWS += ["2^-time + sqrt(time) + 1 + tanh(20 * (time - 2))", "floor(time^2) + ga
 LAWS += ["sin(time)^200 + 1 / cosh(9 * (time - 1))"]
 
 
+def integral(function, end, cells=300_000):
+    """Integrate by the midpoint rule, far more finely where the function jumps."""
+    step, shares = end / cells, (np.arange(10_000) + 0.5) / 10_000
+    values = function((np.arange(cells) + 0.5) * step)
+    for cell in np.flatnonzero(np.abs(np.diff(function(np.arange(cells + 1) * step))) > 0.1):
+        values[cell] = function((cell + shares) * step).mean()
+    return values.sum() * step
+
+
 @pytest.mark.parametrize(("tau", "size"), [(None, 8), ("auto", 8), ("auto", 1e9)])
 def test_each_function_of_time_gives_its_integral(tau, size):
     reactions = [Reaction(f"-> X{i}", propensity=f"size * ({law})") for i, law in enumerate(LAWS)]
     model = Model(reactions, parameters={"size": size})
     paths = mlcdf.simulate(model, [3], 4000, tau, rng=1)
-    times = (np.arange(3_000_000) + 0.5) / 1e6
     for i, law in enumerate(model.propensities):
-        mean = 3 * law.evaluate({"size": size}, times).mean()
+        mean = size * integral(partial(law.evaluate, {"size": 1}), 3)
         assert follows(paths[f"X{i}"], stats.poisson(mean)), LAWS[i]
 
 

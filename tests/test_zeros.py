@@ -20,7 +20,8 @@ def test_the_advice_for_zero_over_zero_works(method):
     with pytest.raises(SimulationError, match=r"'J'.*0/0.*zero_over_zero\(\)") as caught:
         mlcdf.estimate(model, "C", 1, method=method)
     assert "backwards" not in str(caught.value)
-    law = mlcdf.estimate(model.zero_over_zero(), "C", 1, 0.01, method=method, rng=1)
+    tol = 0.01 if method == "ssa" else 1e-4  # what the master equation loses is a tail of the mean
+    law = mlcdf.estimate(model.zero_over_zero(), "C", 1, tol, method=method, rng=1)
     # By symmetry the mean propensity is 3/2 once any molecule is made. Reading 0/0 as 1 gives 2.15.
     mean = 1.5 * (1 - (1 - math.exp(-2)) / 2)
     assert law.mean() == pytest.approx(mean, abs=4 * law.std() / math.sqrt(18_000))

@@ -48,8 +48,8 @@ _LAST_LEAP, _LAST_STRETCH = 0.2, 1.5
 #: have too little bias to need that.
 _BETWEEN_CUTS, _MOST_HURRY = 0.95, 4.0
 
-#: A leap is also short against the changes of a rate in time, up to so many times shorter than
-#: usual. Past that limit the carry is wrong to first order, which is why it is so high.
+#: A leap is also short against the changes of a rate in time. If that rate reads a species, the
+#: carry of a longer leap is wrong to first order, so the limit on the hurry is then this high.
 _MOST_HURRY_IN_TIME = 64.0
 
 #: No substep may take a species further than this share of its room.
@@ -202,8 +202,8 @@ def _hurried(windows: Windows, path: Path, horizon: Horizon, pace: Lanes) -> Lan
     cuts = larger(by_firings, rough_inverse(horizon.gap[0] + NO_TIME))
     hurry = smaller(_BETWEEN_CUTS * cuts, _MOST_HURRY * pace)
     if windows.smooth:
-        in_time = smaller(rough_inverse(windows.length[0]), _MOST_HURRY_IN_TIME * pace)
-        hurry = larger(hurry, in_time)
+        most = _MOST_HURRY_IN_TIME if windows.smooth_slopes else _MOST_HURRY
+        hurry = larger(hurry, smaller(rough_inverse(windows.length[0]), most * pace))
     return larger(pace, hurry)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from mlcdf import work
 from mlcdf.program.pool import distinct, ragged, rows_read
 from mlcdf.program.program import Program, node_work
-from mlcdf.simulators.adaptive import slopes
 from mlcdf.simulators.adaptive.gauges import Gauges
 
 #: The ways to follow the rate equations through a substep, and the stages that each evaluates.
@@ -58,6 +58,8 @@ class Layout:
         self.tables["most_room"] = np.array(pinned)
         reads = [self._moving(rows_read(law)) for law in program.laws]
         self.tables |= ragged("reads", reads)
+        timed = [each for each, law in zip(reads, program.laws, strict=True) if law.timed]
+        self.tables["smooth_slopes"] = any(timed)
 
         #: Whether implicit steps may serve. They damp the noise that would cross a threshold.
         self.may_be_implicit = len(rows) <= MAX_IMPLICIT_ROWS and not any(
@@ -66,9 +68,9 @@ class Layout:
         if not self.may_be_implicit:
             reads = [[] for _ in reads]
         self._plan_elimination(reads)
-        gauged = slopes.tables([self._moving(rows_read(tree)) for tree in self.trees])
+        gauged = _slope_tables([self._moving(rows_read(tree)) for tree in self.trees])
         #: The tables of each `Slopes`.
-        self.slopes = {"law_slopes": slopes.tables(reads), "gauge_slopes": gauged}
+        self.slopes = {"law_slopes": _slope_tables(reads), "gauge_slopes": gauged}
         #: The counted work of finding every species' room.
         self.gauging = work.GAUGE * (len(self.trees) + len(gauged["row"]))
         self.gauging += (1 + gauged["groups"]) * sum(map(node_work, distinct(self.trees)))
@@ -116,3 +118,28 @@ class Layout:
         }
         self.tables |= {key: np.array(items, dtype=np.int64) for key, items in lists.items()}
         self.tables["entries"] = len(place)
+
+
+def _slope_tables(reads: Sequence[Sequence[int]]) -> dict[str, Any]:
+    """Return the tables of `Slopes`, given the rows that each formula reads."""
+    readers: dict[int, set[int]] = {}
+    for formula, rows in enumerate(reads):
+        for row in rows:
+            readers.setdefault(row, set()).add(formula)
+    nudged: list[list[int]] = []
+    covered: list[set[int]] = []
+    group_of = {}
+    for row in sorted(readers, key=lambda row: -len(readers[row])):
+        free = (g for g, formulas in enumerate(covered) if formulas.isdisjoint(readers[row]))
+        group = group_of[row] = next(free, len(covered))
+        if group == len(covered):
+            nudged.append([])
+            covered.append(set())
+        nudged[group].append(row)
+        covered[group] |= readers[row]
+    pairs: list[list[int]] = [[] for _ in nudged]
+    for k, row in enumerate(row for rows in reads for row in rows):
+        pairs[group_of[row]].append(k)
+    formulas = np.repeat(np.arange(len(reads)), [len(rows) for rows in reads]).astype(np.int64)
+    found = ragged("row", reads) | ragged("nudged", nudged) | ragged("pair", pairs)
+    return {**found, "formula": formulas, "groups": len(nudged)}

@@ -147,12 +147,12 @@ def settle(
 def _round_off(own: Kick, net: Network, path: Path, leap: Leap, lanes: Mask) -> bool:
     """Make whole what slow channels owe, and before events what all do. Say if there was any.
 
-    So is, before an output, a carry that a channel cannot work off since it has been switched off.
+    So is a carry below zero on a channel that has since been switched off, and cannot work it off.
     Each is rounded up or down at random, which keeps its mean.
     """
-    found, events, shown = False, path.awaits[0] == EVENTS_DUE, path.awaits[0] == OUTPUT
+    found, events = False, path.awaits[0] == EVENTS_DUE
     for j in range(net.channels):
-        unpayable = shown & (own.owed[j] + own.rate[j] * leap.elapsed[0] < 0.0)
+        unpayable = own.owed[j] + own.rate[j] * leap.elapsed[0] < 0.0
         due = lanes & (own.owed[j] != 0.0) & (events | unpayable | (own.split.fast[j] == 0.0))
         own.firings[j] = spread(0.0)
         if anywhere(due):

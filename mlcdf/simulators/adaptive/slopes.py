@@ -1,19 +1,14 @@
 """The slopes of some formulas in each species that they read, by differences.
 
 Species that share no formula are nudged together, so a few evaluations give all the slopes.
+`Layout` finds those groups.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
-
 from mlcdf.lanes.marks import Lanes, Rows, compiled
 from mlcdf.lanes.operations import larger, where
 from mlcdf.lanes.record import FixedInts, Record, Vectors
-from mlcdf.program.pool import ragged
 from mlcdf.simulators.formulas import Formulas, evaluate
 
 
@@ -31,31 +26,6 @@ class Slopes(Record):
     slope: Vectors  # the result, for each pair
     values: Vectors  # of the formulas, in a nudged state
     y: Vectors  # that state
-
-
-def tables(reads: Sequence[Sequence[int]]) -> dict[str, Any]:
-    """Return the tables of `Slopes`, given the rows that each formula reads."""
-    readers: dict[int, set[int]] = {}
-    for formula, rows in enumerate(reads):
-        for row in rows:
-            readers.setdefault(row, set()).add(formula)
-    nudged: list[list[int]] = []
-    covered: list[set[int]] = []
-    group_of = {}
-    for row in sorted(readers, key=lambda row: -len(readers[row])):
-        free = (g for g, formulas in enumerate(covered) if formulas.isdisjoint(readers[row]))
-        group = group_of[row] = next(free, len(covered))
-        if group == len(covered):
-            nudged.append([])
-            covered.append(set())
-        nudged[group].append(row)
-        covered[group] |= readers[row]
-    pairs: list[list[int]] = [[] for _ in nudged]
-    for k, row in enumerate(row for rows in reads for row in rows):
-        pairs[group_of[row]].append(k)
-    formulas = np.repeat(np.arange(len(reads)), [len(rows) for rows in reads]).astype(np.int64)
-    found = ragged("row", reads) | ragged("nudged", nudged) | ragged("pair", pairs)
-    return {**found, "formula": formulas, "groups": len(nudged)}
 
 
 @compiled

@@ -19,6 +19,7 @@ class Windows(Record):
 
     smooth: int  # whether any of them can change in time between alarms
     smooth_triggers: int  # whether a trigger can
+    smooth_slopes: int  # whether a law that reads a species can
     constants: FixedReals
     resolved: Address
     end: Vectors = scratch()
