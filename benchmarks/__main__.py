@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks import (
+    approximate,
     estimators,
     exact_paths,
     field,
@@ -25,6 +26,7 @@ def main() -> None:
         "choice": estimators.choice,
         "leaps": leaps.main,
         "leap_peers": lambda: leaps.peers(options.peers),
+        "approximate": lambda: approximate.main(options.peers),
         "questions": questions_cost.main,
         "ring": scaling.ring,
         "startup": startup.main,

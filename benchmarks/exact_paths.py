@@ -2,16 +2,20 @@
 
 import json
 import os
+import re
 import statistics
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from itertools import cycle
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 from matplotlib import pyplot as plt
 from scipy import stats
 
@@ -75,20 +79,51 @@ def ask(
     patience: float | None = None,
 ) -> dict[str, Any]:
     """Return the same for any network, or nothing if the peer cannot run it in time."""
-    # GillesPy2 looks for its build tool on the path.
-    variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
-    variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    question = {"peer": peer, "species": species, "time": end, "seconds": 0.6, "rounds": rounds}
+    try:
+        return run_peer(python, model, question, patience)
+    except subprocess.TimeoutExpired:
+        return {}
+
+
+def run_peer(
+    python: Path, model: Model, question: dict[str, Any], patience: float | None
+) -> dict[str, Any]:
+    """Return what peer.py prints. Raise `RuntimeError` if it fails, or `TimeoutExpired`."""
     command = [python, Path(__file__).with_name("peer.py")]
     with tempfile.TemporaryDirectory() as folder:
-        request = export.request(model, Path(folder))
-        request |= {"species": species, "time": end, "peer": peer, "seconds": 0.6, "rounds": rounds}
-        try:
-            out = subprocess.check_output(
-                command, input=json.dumps(request), text=True, env=variables, timeout=patience
-            )
-        except subprocess.TimeoutExpired:
-            return {}
+        request = json.dumps(export.request(model, Path(folder)) | question)
+        # GillesPy2 looks for its build tool on the path, and leaves files behind if it is stopped.
+        variables = os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"}
+        variables |= {"TMPDIR": folder, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        with subprocess.Popen(
+            command, stdin=PIPE, stdout=PIPE, stderr=PIPE, text=True, env=variables
+        ) as process:
+            try:
+                out, errors = process.communicate(request, patience)
+            finally:
+                if process.poll() is None:
+                    _stop(psutil.Process(process.pid))
+    if process.returncode:
+        last_line = errors.strip().rpartition("\n")[2]
+        raise RuntimeError(last_line or f"The exit status was {process.returncode}.")
     return json.loads(out.splitlines()[-1])
+
+
+def _stop(process: psutil.Process) -> None:
+    """End a process with its descendants, since GillesPy2's solver would outlive its parent."""
+    for each in [process, *process.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            each.kill()
+
+
+def versions(python: Path) -> str:
+    """Return the installed versions of the peers. That of rebop depends on Python's."""
+    pins = Path(__file__).with_name("peers.txt").read_text()
+    names = set(re.findall(r"^(\S+)==", pins, re.MULTILINE))
+    command = [str(python), "-m", "pip", "list", "--format=freeze", "--disable-pip-version-check"]
+    installed = subprocess.check_output(command, text=True).replace("_", "-").split()
+    return " ".join(pin for pin in installed if pin.partition("==")[0] in names)
 
 
 def main(python: Path) -> None:
@@ -111,8 +146,7 @@ def main(python: Path) -> None:
             rows.append(common | {"simulator": peer} | result | check)
             print(network, peer, f"{check['ratio']:.1f} times our time", flush=True)
     table = pd.DataFrame(rows).eval("ns_per_event = 1e9 * seconds / events")
-    peers = " ".join(Path(__file__).with_name("peers.txt").read_text().split())
-    record.save("exact_paths", table, peers=peers)
+    record.save("exact_paths", table, peers=versions(python))
     _plot(table)
 
 

@@ -2,6 +2,7 @@
 
 It reads a request as JSON, tries each way that the peer has to run the network, and prints the
 final counts and the CPU times of the fastest. Building and compiling are left out of those.
+The linear noise approximation draws no paths, so it prints a mean and a variance instead.
 """
 
 import functools
@@ -12,7 +13,7 @@ import os
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -38,7 +39,7 @@ def rebop(request: dict[str, Any]) -> Ways:
     yield "sparse", partial(draw, True)
 
 
-def bngsim(request: dict[str, Any]) -> Ways:
+def bngsim(request: dict[str, Any], method: str = "ssa", **settings: Any) -> Ways:
     import bngsim
 
     # Only a model that it knows for mass action gets its compiled propensities.
@@ -53,8 +54,16 @@ def bngsim(request: dict[str, Any]) -> Ways:
     for source, model in models.items():
         column = list(request["initial"]).index(request["species"])
         for compiled in (True, False):
-            simulator = bngsim.Simulator(model, "ssa", codegen=None if compiled else False)
+            codegen = None if compiled else False
+            simulator = bngsim.Simulator(model, method, codegen=codegen, **settings)
             yield f"{source}, codegen {compiled}", partial(draw, simulator, column)
+
+
+def partial_scaling(request: dict[str, Any]) -> Ways:
+    # The population has no default. Of those that bngsim calls typical, 100 is the fastest.
+    ways = dict(bngsim(request, "psa", poplevel=100))
+    way = f"{'net file' if request['net'] else 'SBML'}, codegen True"
+    yield way, ways[way]
 
 
 def libroadrunner(request: dict[str, Any]) -> Ways:
@@ -74,7 +83,9 @@ def libroadrunner(request: dict[str, Any]) -> Ways:
     yield "gillespie", draw
 
 
-def copasi(request: dict[str, Any]) -> Ways:
+def copasi(
+    request: dict[str, Any], methods: Sequence[str] = ("directMethod", "stochastic")
+) -> Ways:
     import basico
 
     model = basico.load_model(request["sbml"])
@@ -84,12 +95,13 @@ def copasi(request: dict[str, Any]) -> Ways:
     def draw(seeds: range) -> list[float]:
         counts = []
         for _ in seeds:
-            task.processRaw(True)  # builds no DataFrame
+            if not task.processRaw(True):  # builds no DataFrame
+                raise RuntimeError(" ".join(basico.get_copasi_messages(0).split()))
             task.restore(True)
             counts.append(species.getValue())
         return counts
 
-    for method in ("directMethod", "stochastic"):
+    for method in methods:
         basico.run_time_course(
             request["time"], 1, method=method, max_steps=10**9, update_model=False
         )
@@ -97,7 +109,7 @@ def copasi(request: dict[str, Any]) -> Ways:
         yield method, draw
 
 
-def gillespy2(request: dict[str, Any]) -> Ways:
+def gillespy2(request: dict[str, Any], solver_name: str = "SSACSolver", steps: int = 1) -> Ways:
     import gillespy2 as g
 
     model = g.Model()
@@ -108,8 +120,8 @@ def gillespy2(request: dict[str, Any]) -> Ways:
         sides = [{n: reaction[k].count(n) for n in reaction[k]} for k in ("reactants", "products")]
         law = reaction["law"].replace("^", "**")
         model.add_reaction(g.Reaction(f"r{j}", *sides, propensity_function=law))
-    model.timespan([0, request["time"]])
-    solver = g.SSACSolver(model)
+    model.timespan([request["time"] * k / steps for k in range(steps + 1)])
+    solver = getattr(g, solver_name)(model)
 
     def draw(seeds: range) -> list[float]:
         results = solver.run(number_of_trajectories=len(seeds), seed=seeds.start)
@@ -147,6 +159,16 @@ def batss(request: dict[str, Any]) -> Ways:
 
 PEERS = {peer.__name__: peer for peer in (rebop, bngsim, libroadrunner, copasi, gillespy2)}
 
+#: The approximate simulators, whose accuracy is left at its default where there is one.
+APPROXIMATE: dict[str, Callable[[dict[str, Any]], Ways]] = {
+    "COPASI, adaptive SSA and tau-leap": partial(copasi, methods=["adaptivesa"]),
+    "COPASI, tau-leap": partial(copasi, methods=["tauleap"]),
+    # While no reactant is present it leaps to the next output time, so it needs many of those.
+    "GillesPy2, tau-leap": partial(gillespy2, solver_name="TauLeapingCSolver", steps=100),
+    "bngsim, partial scaling": partial_scaling,
+}
+LINEAR_NOISE = "COPASI, linear noise"
+
 
 def _clock() -> float:
     times = os.times()  # GillesPy2 works in a child process
@@ -170,9 +192,30 @@ def measure(draw: Draw, seconds: float, count: int) -> dict[str, Any]:
     return {"seconds": statistics.median(rounds), "counts": counts}
 
 
+def fastest(request: dict[str, Any]) -> dict[str, Any]:
+    """Return what `measure` finds for a simulator's fastest way, or nothing if it has no way."""
+    ways = (PEERS | APPROXIMATE | {"batss": batss})[request["peer"]](request)
+    budget = request["seconds"], request["rounds"]
+    tried = [measure(draw, *budget) | {"way": way} for way, draw in ways]
+    return min(tried, key=lambda result: result["seconds"], default={})
+
+
+def linear_noise(request: dict[str, Any]) -> dict[str, Any]:
+    """Return the mean and variance that COPASI finds at the steady state, and its CPU time."""
+    import basico
+
+    model, name = basico.load_model(request["sbml"]), request["species"]
+    start = _clock()
+    status, covariance, *_ = basico.run_lna(return_results=True)
+    seconds = _clock() - start
+    if "No LNA" in status:
+        raise RuntimeError(status)
+    basico.run_steadystate()
+    mean = model.getModel().getMetabolite(name).getValue()
+    return {"seconds": seconds, "mean": mean, "variance": covariance.loc[name, name]}
+
+
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     asked = json.load(sys.stdin)
-    ways = (PEERS | {"batss": batss})[asked["peer"]](asked)
-    tried = [measure(draw, asked["seconds"], asked["rounds"]) | {"way": way} for way, draw in ways]
-    print(json.dumps(min(tried, key=lambda result: result["seconds"], default={})))
+    print(json.dumps(linear_noise(asked) if asked["peer"] == LINEAR_NOISE else fastest(asked)))
