@@ -6,12 +6,22 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import mlcdf
 from benchmarks import record
 from benchmarks.at_random import __main__ as command
-from benchmarks.at_random import balanced, cases, first_order, judge, neighbour, summary
+from benchmarks.at_random import (
+    balanced,
+    bistable,
+    cases,
+    first_order,
+    judge,
+    neighbour,
+    summary,
+    threshold,
+)
+from benchmarks.at_random.birth_death import BirthDeath
 from benchmarks.at_random.laws import independent_sums, passage_law
 from benchmarks.at_random.linear import GONE, Linear
 from benchmarks.at_random.master import Chain
@@ -70,6 +80,60 @@ def test_the_master_equation_grows_its_box_and_follows_an_event():
         assert gap(law, stats.poisson(-50 * np.expm1(-age))) <= law.error < ACCURACY
 
 
+def test_a_large_count_is_followed_through_a_long_journey_and_a_dose():
+    chain = BirthDeath([lambda x: 20_000 + 0 * x], lambda x: x, 0, dose=(0.5, 300))
+    times = np.array([1e-5, 0.5, 2, 5000])
+    survivors = np.exp(-np.maximum(times - 0.5, 0))[:, None]
+    exacts = independent_sums(300 * (times >= 0.5)[:, None], survivors, -20_000 * np.expm1(-times))
+    for masses, exact in zip(chain.solve(times), exacts, strict=True):
+        gaps = masses.law().values - exact.cdf(masses.counts)
+        assert np.abs(gaps).max() <= masses.error + exact.error < ACCURACY
+
+
+def test_a_slow_escape_and_a_latch_agree_with_a_dense_exponential():
+    def births(x):
+        return 20 + 200 * x**4 / (112**4 + x**4)
+
+    def latch(x):
+        return 0.01 * (x >= 200)
+
+    chain = BirthDeath([births, lambda x: 0.9 * births(x)], lambda x: x, 170, latch)
+    x = np.arange(350.0)
+    first, second = (np.diag(each(x[:-1]), -1) + np.diag(x[1:], 1) for each in chain.births)
+    generator = np.block([[first, 0 * first], [np.diag(latch(x)), second]])
+    generator -= np.diag(generator.sum(axis=0))
+    exact = linalg.expm(300 * generator)[:, 170].reshape(2, -1)
+    assert 0.01 < exact[:, :60].sum() < 0.99 and 0.01 < exact[1].sum() < 0.99
+    (masses,) = chain.solve(np.array([300.0]))
+    assert np.abs(masses.phases - exact[:, masses.counts]).sum() <= masses.error < ACCURACY
+
+
+@pytest.mark.parametrize(
+    ("family", "features"),
+    [
+        *[(bistable.bistable, {kind}) for kind in ("schlogl", "hill", "allee", "ignition")],
+        (threshold.threshold, {"feedback", "hill"}),
+        (threshold.threshold, {"latch", "piecewise"}),
+        *[(threshold.threshold, {kind}) for kind in ("tripped", "zero_order", "near_lattice")],
+    ],
+)
+def test_each_kind_of_large_count_agrees_with_exact_paths(family, features, monkeypatch):
+    monkeypatch.setattr(threshold, "_DISTANCES", (0, 1, 2))  # so that the wire matters
+    rng, times = np.random.default_rng(0), np.array([0.1, 0.6, 2])
+    systems = (family(rng, Wishes(2, "", passage=False)) for _ in itertools.count())
+    system = next(each for each in systems if features <= set(each.features) and is_quick(each))
+    options = {"tol": 0.03, "confidence": SURE, "method": "ssa", "rng": 1, "workers": 1}
+    found = mlcdf.estimate(cases.model_of([system]), system.outputs, times, **options)
+    answers = [found[output, time] for output in system.outputs for time in times]
+    assert judge.ratios(answers, system.laws(system.outputs, times)).max() <= 1
+
+
+def is_quick(system):
+    """Say whether a network of large counts is within reach of exact paths."""
+    load = system.load
+    return system.initial["X"] < 600 and load.turnovers < 30 and load.truth_seconds < 0.02
+
+
 @pytest.mark.parametrize("family", cases.FAMILIES)
 @pytest.mark.parametrize("event", ["", "timed", "triggered"])
 def test_each_family_agrees_with_exact_paths(family, event, monkeypatch):
@@ -78,6 +142,8 @@ def test_each_family_agrees_with_exact_paths(family, event, monkeypatch):
         monkeypatch.setattr(module, "FASTEST", 10)
     rng, times = np.random.default_rng(0), np.array([0.1, 0.6, 2])
     systems = (family(rng, Wishes(2, event, passage=True)) for _ in itertools.count())
+    if family in (bistable.bistable, threshold.threshold):
+        systems = filter(is_quick, systems)
     system = next(each for each in systems if each.load.truth_seconds < 0.05)
     model = cases.model_of([system])
     options = {"tol": 0.02, "confidence": SURE, "method": "ssa", "rng": 1, "workers": 1}

@@ -5,10 +5,11 @@ features to meet, so here a seed draws a network and a question, with every feat
 independently. The networks come from families whose distributions are known without sampling.
 
 =============================================  ===================================================
-`first_order`, `balanced`, `nonlinear`         The families
+`first_order`, `balanced`, `nonlinear`         The families of any size, or of small counts
+`bistable`, `threshold`                        Those of large counts, where a Gaussian may mislead
 `neighbour`                                    An unrelated network to set beside any of them
 `system`                                       What a family is given, and what it returns
-`laws`, `master`                               The true distributions
+`laws`, `master`, `birth_death`                The true distributions
 `work`                                         A forecast of a question's cost, from its rates
 `cases`                                        From a seed to a network and a question
 `judge`, `summary`                             From an answer to a row, and from rows to a verdict

@@ -16,13 +16,15 @@ import numpy as np
 import mlcdf
 from benchmarks.at_random import work
 from benchmarks.at_random.balanced import balanced
+from benchmarks.at_random.bistable import bistable
 from benchmarks.at_random.first_order import first_order
 from benchmarks.at_random.laws import Law
 from benchmarks.at_random.neighbour import neighbour
 from benchmarks.at_random.nonlinear import nonlinear
 from benchmarks.at_random.system import Family, System, Wishes, log_uniform, one_of, rounded
+from benchmarks.at_random.threshold import threshold
 
-FAMILIES: list[Family] = [first_order, balanced, nonlinear]
+FAMILIES: list[Family] = [first_order, balanced, nonlinear, bistable, threshold]
 
 #: The chance of each feature. A family may refuse a passage or an event.
 _PASSAGE, _EVENT, _NEIGHBOUR, _HURRIED, _ONE_TIME, _TIGHT = 0.15, 0.2, 0.3, 0.12, 0.2, 0.1
@@ -135,7 +137,7 @@ def draw(seed: int) -> Case:
     present = {
         "passage": passage,
         grid: len(times) > 1,
-        event: system.events,
+        event: event and system.events,
         "stiff": load.turnovers > work.STIFF,
         "neighbour": other,
         "hurried": hurried,

@@ -44,6 +44,7 @@ class Load:
     smooth: bool = True  # whether implicit steps can serve: no threshold, and nearly linear laws
     switches: float = 0.0  # the times that a catalyst comes or goes
     truth_seconds: float = 0.0
+    effort: float = 1.0  # the factor by which curved or steep laws multiply the leaps
 
     def beside(self, other: Load) -> Load:
         """Return the load of two networks in one model."""
@@ -54,11 +55,12 @@ class Load:
             self.smooth and other.smooth,
             self.switches + other.switches,
             self.truth_seconds + other.truth_seconds,
+            max(self.effort, other.effort),
         )
 
     def seconds(self, times: int, outputs: int, tol: float) -> float:
         """Return the forecast for a question, without its truth."""
-        leaping = _TURNOVER * self.turnovers
+        leaping = _TURNOVER * self.turnovers * self.effort
         if self.smooth:
             restarts = times + self.switches + self.firings
             implicit = _IMPLICIT_PATH + _IMPLICIT_RESTART * restarts
