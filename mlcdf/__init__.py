@@ -5,6 +5,7 @@ The names in ``__all__``, `mlcdf.models` and `mlcdf.plots` are public. The rest 
 
 from mlcdf import models, plots
 from mlcdf.errors import MlcdfWarning, ModelError, SimulationError
+from mlcdf.expansion.rate_equations import rate_equations
 from mlcdf.multilevel.levels import Levels
 from mlcdf.network.files import parse_model, read_model
 from mlcdf.network.model import Model
@@ -44,6 +45,7 @@ __all__ = [
     "multilevel_mean",
     "parse_model",
     "plots",
+    "rate_equations",
     "read_model",
     "simulate",
     "simulate_pair",

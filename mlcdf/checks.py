@@ -3,6 +3,9 @@
 import math
 from numbers import Real
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 def number(name: str, value: object) -> float:
     """Return `value` as a float, if it is a real number."""
@@ -44,3 +47,15 @@ def steps(time: float, tau: float) -> int:
             f"Take a step such as {time!r} / {max(count, 1)}."
         )
     return count
+
+
+def times(values: ArrayLike) -> np.ndarray:
+    """Return the output times of a table."""
+    try:
+        grid = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise TypeError(f"times must be a list of numbers, not {values!r}.") from None
+    valid = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
+    if not (valid and grid[0] >= 0 and (np.diff(grid) > 0).all()):
+        raise ValueError(f"times must be finite, 0 or more, and increasing, not {grid}.")
+    return grid

@@ -25,6 +25,15 @@ COMPILE_EVENT = 2e7
 SKETCH_LEAP = 8e4
 SKETCH_NODE = 2000
 
+# The system-size expansion, in NumPy.
+NUMPY_CALL = 1500
+TAPE_NODE = 8000  # putting it on the tape
+TAPE_VALUE = 4  # computing it, at one of many states
+SOLVER_STEP = 4e4  # beyond its evaluations
+MULTIPLY_ADD = 0.06  # in a product of matrices
+SMALL_PRODUCT = 150  # one of a stack of products, beyond its multiplications
+ARRAY_ENTRY = 2.5  # an entry of an array, in one pass over it
+
 # The direct method in lanes.
 DIRECT_PATH = 50  # seeding and recording
 DIRECT_ROW = 2  # setting one row of the state at the start

@@ -139,7 +139,7 @@ class Program:
 
     def guarded(self, j: int) -> Expr:
         """Return the propensity of reaction j, made 0 where a reactant is missing."""
-        needs = self._needs(self.model.reactions[j])
+        needs = self.needs(self.model.reactions[j])
         law = widen_instants(forgiving(self.model.propensities[j]))
         for species, count in needs.items():
             law = apply("if", apply(">=", name(species), count), law, 0)
@@ -179,7 +179,8 @@ class Program:
             *(switch.trigger for switch in self.switches),
         ]
 
-    def _needs(self, reaction: Reaction) -> dict[str, int]:
+    def needs(self, reaction: Reaction) -> dict[str, int]:
+        """Return the molecules without which a reaction cannot fire."""
         return {k: n for k, n in reaction.reactants.items() if k not in self.model.boundary}
 
     def _lay_out(self) -> list[int]:
@@ -199,7 +200,7 @@ class Program:
             used.add(waiting[-1])
             for j in set(changers.pop(waiting.pop(), [])) - found:
                 found.add(j)
-                waiting += [*model.propensities[j].names(), *self._needs(model.reactions[j])]
+                waiting += [*model.propensities[j].names(), *self.needs(model.reactions[j])]
         targets = [*(text for event in model.events for text in event.assignments), *model.drawn]
         used.update(targets, *(changes[j] for j in found))
         used.update(
@@ -221,7 +222,7 @@ class Program:
         falling = [name(n) - i if i else name(n) for n in orders for i in range(orders[n])]
         if (
             Counter(moving) == Counter(falling)
-            and orders >= Counter(self._needs(self.model.reactions[j]))
+            and orders >= Counter(self.needs(self.model.reactions[j]))
             and not any(map(self.pool.varies, below))
         ):
             rate = quotient([factor for factor in above if factor not in moving], below)

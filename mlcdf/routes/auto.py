@@ -1,23 +1,27 @@
 """The list of routes, and the choice among them."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 
 from mlcdf.routes.exact import ExactPaths
+from mlcdf.routes.expansion import SystemSizeExpansion
 from mlcdf.routes.leap import AdaptiveLeaps
 from mlcdf.routes.mapped.route import MappedLevels
 from mlcdf.routes.master import MasterEquation
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.work import SECOND, in_seconds
 
-#: The routes, in the order in which they are asked for their cost. The master equation has a
+#: The routes, in the order in which they are asked for their cost. Two that draw no paths have a
 #: small budget before any pilot is run, and then all that sampling would take. Leaps come before
 #: exact paths, since their pilot shows what those cost.
 ROUTES: list[type[Route]] = [
     MasterEquation,
+    SystemSizeExpansion,
     AdaptiveLeaps,
     ExactPaths,
     MappedLevels,
+    SystemSizeExpansion,
     MasterEquation,
 ]
 
@@ -53,10 +57,23 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
         route = min(costs, key=costs.__getitem__)
         del costs[route]
         with contextlib.suppress(Declined):
-            return route.name, route.answer(Rival(min(costs.values(), default=Rival.work)))
+            answers = iter(route.answer(Rival(min(costs.values(), default=Rival.work))))
+            answers = itertools.chain([next(answers)], answers)  # the first takes all the work
+            if request.sampler.timed_out:
+                return _best(route.name, list(answers), routes.values())
+            return route.name, answers
     if request.sampler.timed_out:
-        return ExactPaths.name, routes[ExactPaths].nothing()
+        return _best(ExactPaths.name, routes[ExactPaths].nothing(), routes.values())
     raise request.no_long_run(f"{reasons[ExactPaths]} {reasons[MasterEquation]}")
+
+
+def _best(name: str, answers: list[Answer], routes: Iterable[Route]) -> tuple[str, list[Answer]]:
+    """Return whichever has the least error: a run that time cut short, or what a route has over."""
+    offers = [(name, answers), *((route.name, route.fallback()) for route in routes)]
+    return min(
+        (offer for offer in offers if offer[1]),
+        key=lambda offer: max(answer.error for answer in offer[1]),
+    )
 
 
 def _first_rival(request: Request) -> Rival:

@@ -62,7 +62,8 @@ def estimate(
         The probability that the error is within `tol`.
     method
         "ssa" draws exact paths, "fsp" solves the master equation, "leap" takes adaptive leaps,
-        and "multilevel" corrects fixed leaps by a few exact paths. "auto" picks one by short
+        "multilevel" corrects fixed leaps by a few exact paths, and "expansion" builds the CDF
+        from the cumulants of the system-size expansion, or declines. "auto" picks one by short
         pilots.
     rng
         A seed or a NumPy `Generator`. One seed gives one answer, on any workers. With None,
@@ -184,7 +185,7 @@ def _answer(
             result.cpu_seconds = sampler.cpu_seconds
     if (error := max(result.error for result in results)) > tol:
         known = f"at an error of {error:.3g}" if error < 1 else "with nothing known"
-        warn(f"Time ran out {known}, short of tol = {tol:g}.")
+        warn(f"Time ran out {known}, short of tol = {tol:g}. {question.diagnosis()}".strip())
     return results
 
 

@@ -68,15 +68,22 @@ class MasterEquation(Route):
         except TooLargeError as error:
             if not self.sampler.timed_out:
                 raise self.request.no_long_run(str(error)) if question.endless else error from None
-        solutions = self._solutions()
-        if len(solutions) < len(self._problems):
-            return self.nothing()
+        return self._answers() or self.nothing()
+
+    def fallback(self) -> list[Answer]:
+        self._reason = "Time ran out, and the master equation had come nearest."
+        return self._answers()
+
+    def _answers(self) -> list[Answer]:
+        question, solutions = self.sampler.question, self._solutions()
+        if not solutions or len(solutions) < len(self._problems):
+            return []
         outputs = range(len(question.outputs))
         tables = [
             (s, table) for i in outputs for s in solutions for table in s.tables[i :: len(outputs)]
         ]
         if min(table.error for _, table in tables) > max(_USELESS, self.request.tol):
-            return self.nothing()
+            return []
         return [
             Answer(
                 table.support,

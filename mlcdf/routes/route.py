@@ -106,6 +106,10 @@ class Route(ABC):
         the work that is left looks greater than the rival's.
         """
 
+    def fallback(self) -> list[Answer]:
+        """Return the answers that `cost` has found, if any, though they fall short of `tol`."""
+        return []
+
     def account(self, subject: str, done: float, exact: float) -> str:
         """Return the reason for a sampled answer: its work, beside that of exact paths."""
         if self.sampler.timed_out:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mlcdf import checks
 from mlcdf.errors import warn
+from mlcdf.expansion.traffic import busiest
 from mlcdf.network import slips
 from mlcdf.network.model import Model
 from mlcdf.network.zeros import Zeros
@@ -72,6 +73,10 @@ class Question:
             for members in program.members
             for j in members
         )
+
+    def diagnosis(self) -> str:
+        """Return sentences on which reactions and species make this question slow, if known."""
+        return "" if self.endless else busiest(self.program, self.end)
 
     def identity(self) -> dict[str, Any]:
         """Return what a checkpoint must share with this question, as JSON holds it."""

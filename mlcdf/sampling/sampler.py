@@ -56,6 +56,7 @@ class Sampler:
         self._deadline = monotonic() + self.timeout
         self._workers = Workers(options.workers)
         self._watch = Watch(options.progress, self._workers.count, self.timeout)
+        self._watch.diagnose = question.diagnosis
         self.forecast = Forecast(question, self._aside)
         self.seed = seed_from(options.rng)
         self._ledgers: dict[Stream, Ledger] = {}
@@ -63,6 +64,8 @@ class Sampler:
         self._checkpoint: Checkpoint | None = None
         if options.checkpoint is not None:
             self._resume(options)
+        #: Whether a checkpoint holds samples of an earlier call.
+        self.resumed = bool(self._ledgers)
         self._announced = False  # whether an estimator has said what the whole run needs
         self._feeds: dict[Stream, Feed] = {}
         self._work: dict[Stream, float] = {}  # of the samples that this call has asked for

@@ -117,13 +117,7 @@ def simulate_pair(
 def _question(
     model: Model, species: str | Sequence[str] | None, times: ArrayLike, scheme: Scheme
 ) -> Question:
-    try:
-        grid = np.array(times, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise TypeError(f"times must be a list of numbers, not {times!r}.") from None
-    valid = grid.ndim == 1 and grid.size and np.isfinite(grid).all()
-    if not (valid and grid[0] >= 0 and (np.diff(grid) > 0).all()):
-        raise ValueError(f"times must be finite, 0 or more, and increasing, not {grid}.")
+    grid = checks.times(times)
     if "tau" in scheme.settings:
         for time in grid:
             checks.steps(float(time), scheme.settings["tau"])
@@ -177,7 +171,7 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
         with closing(Watch(options.progress, cores)) as watch:
             if pool.local:
                 watch.prepare(program, scheme)
-            watch.foresee = foresee
+            watch.foresee, watch.diagnose = foresee, question.diagnosis
             pool.run([feed], go_on)
     frame = pd.DataFrame(
         {key if len(members) == 2 else key[1]: column.ravel() for key, column in columns.items()},

@@ -39,6 +39,8 @@ class Watch:
     foresee
         If set, it is called once the call has gone on for some seconds, and should then call
         `expect`. Most calls end sooner, and are spared that pilot.
+    diagnose
+        It returns sentences on what makes the work long, for a warning.
     """
 
     def __init__(self, progress: bool | None, cores: int, timeout: float = math.inf) -> None:
@@ -48,6 +50,7 @@ class Watch:
         self._done = self._expected = self._error = self._compiling = 0.0
         self._warned = False
         self.foresee: Callable[[], None] | None = None
+        self.diagnose: Callable[[], str] = str
 
     def prepare(
         self, program: Program, scheme: Scheme, go_on: Callable[[], bool] = lambda: True
@@ -70,7 +73,8 @@ class Watch:
         limit = _LONG_UNSEEN if self._unseen else _LONG
         if left / SECOND > (_DAY if self._timeout <= _SOON else limit) and not self._warned:
             self._warned = True
-            warn(f"{subject} would take {in_words(left)} on {self._cores} worker(s). {advice}")
+            cost = f"{subject} would take {in_words(left)} on {self._cores} worker(s)."
+            warn(f"{cost} {self.diagnose()}{advice}")
 
     def update(self, done: float) -> None:
         """Show how much counted work is done."""

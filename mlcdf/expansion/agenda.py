@@ -1,0 +1,106 @@
+"""What interrupts the rate equations: events, alarms, and sharp features of time."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mlcdf.errors import SimulationError
+from mlcdf.expansion.kinetics import Kinetics
+from mlcdf.expansion.tape import Values
+from mlcdf.network.clock import just_after
+
+#: The most events of one instant.
+_MOST_EVENTS = 10_000
+
+#: The times at which smooth functions of time are scanned, and the most turns that are kept.
+_SCAN, _MOST_TURNS = 2**14, 2000
+
+
+class Agenda:
+    """The events of one solution, with the same rules as those of a path. A draw gives its mean."""
+
+    def __init__(self, kinetics: Kinetics) -> None:
+        self._kinetics, model, tape = kinetics, kinetics.model, kinetics.tape
+        self._events = model.events
+        self.triggers = [tape.add(trigger) for trigger in model.triggers()]
+        self._triggers = Values(tape, self.triggers)
+        self._alarms = Values(tape, [tape.add(alarm) for alarm in model.alarms()])
+        self._values = [[model.expand(v) for v in e.assignments.values()] for e in self._events]
+        self._rows = [[kinetics.names.index(k) for k in e.assignments] for e in self._events]
+        #: Whether a trigger can change between alarms.
+        self.watchful = bool(kinetics.program.smooth_triggers) or any(
+            tape.reads[trigger] for trigger in self.triggers
+        )
+
+    def at_start(self) -> np.ndarray:
+        """Return the triggers as they count before time 0."""
+        return np.array([not event.at_start for event in self._events], dtype=bool)
+
+    def truths(self, x: np.ndarray, time: float) -> np.ndarray:
+        """Return the triggers at a state."""
+        return self._triggers(self._kinetics.bounded(x), time) != 0
+
+    def next_alarm(self, x: np.ndarray, time: float) -> float:
+        """Return when time alone next changes a rate or a trigger."""
+        alarms = self._alarms(x, just_after(time))
+        return float(alarms[alarms >= just_after(time)].min(initial=math.inf))
+
+    def run(self, states: np.ndarray, time: float, armed: np.ndarray) -> np.ndarray:
+        """Run the events of an instant, and return the triggers as they then stand.
+
+        The first of the (any, names) states sets them off, and all are changed in place.
+        """
+        due: list[list[Any]] = [[] for _ in self._events]
+        for _ in range(_MOST_EVENTS):
+            true = self.truths(states[0], just_after(time))
+            for i, event in enumerate(self._events):
+                if true[i] and not armed[i]:
+                    due[i].append(self._read(i, states, time) if event.values_at_trigger else None)
+                if not (true[i] or event.persistent):
+                    due[i].clear()
+            armed, first = true, next((i for i, queue in enumerate(due) if queue), None)
+            if first is None:
+                return armed
+            values = due[first].pop(0) or self._read(first, states, time)
+            for row, value in zip(self._rows[first], values, strict=True):
+                states[:, row] = value
+                if row < len(self._kinetics.species) and not states[0, row] >= 0:
+                    raise SimulationError(
+                        f"At time {time:g} the {self._events[first].label} sets "
+                        f"{self._kinetics.names[row]!r} to {states[0, row]:g}, but an amount must "
+                        "be 0 or more."
+                    )
+        raise SimulationError(f"At time {time:g} the events set each other off without end.")
+
+    def _read(self, event: int, states: np.ndarray, time: float) -> list[Any]:
+        kinetics = self._kinetics
+        known = {**kinetics.model.parameters, **dict(zip(kinetics.names, states.T, strict=True))}
+        return [np.copy(tree.evaluate(known, time)) for tree in self._values[event]]
+
+    def turns(self, x: np.ndarray, start: float, end: float) -> list[float]:
+        """Return the times between two alarms at which a smooth function of time turns or is 0.
+
+        A solver that stops at these cannot step over a pulse.
+        """
+        kinetics, tape = self._kinetics, self._kinetics.tape
+        if not kinetics.program.smooth:
+            return []
+        timed = {tape.time}
+        for node in tape.beneath([*kinetics.laws, *self.triggers]):
+            if not (tape.reads[node] or timed.isdisjoint(tape.nodes[node][1])):
+                timed.add(node)
+        times = np.linspace(start, end, _SCAN + 2)[1:-1]
+        values = Values(tape, sorted(timed)).over(np.broadcast_to(x, (_SCAN, len(x))), times)
+        at, which = np.nonzero(np.sign(values[:-1]) * np.sign(values[1:]) < 0)
+        before, after = values[at, which], values[at + 1, which]
+        zeros = times[at] + (times[1] - times[0]) * np.nan_to_num(before / (before - after))
+        rises = np.diff(values, axis=0)
+        rises[np.abs(rises) < 1e-13 * np.abs(values[1:])] = 0
+        extremes = times[1:-1][(np.sign(rises[:-1]) * np.sign(rises[1:]) < 0).any(axis=1)]
+        exact = times[1:-1][((values[1:-1] == 0) & (values[:-2] * values[2:] != 0)).any(axis=1)]
+        found = np.unique(np.r_[zeros, extremes, exact])
+        found = found[np.diff(found, prepend=start) > 1e-9 * (end - start)]
+        return found[:: 1 + len(found) // _MOST_TURNS].tolist()

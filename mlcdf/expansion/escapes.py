@@ -1,0 +1,216 @@
+"""Fates that the neighbourhood of the path does not show.
+
+A network may forget a small deviation and yet keep a large one. It may die out while it grows from
+a few molecules, wait for one rare firing, or pass over a barrier to another stable state. The
+signs at the end are then innocent, so each of these is looked for along the way.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion import reach
+from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.linearised import Linearised
+from mlcdf.expansion.meter import OverBudgetError, UnfitError, product_work
+from mlcdf.expansion.outputs import Outputs
+from mlcdf.expansion.path import Path
+
+#: A species is *wild* if its standard deviation passes this share of its amount. The wild may
+#: multiply among themselves by the exponential of so much. So many steps are looked at.
+_WILD, _MOST_GROWTH, _GROWTH_STEPS = 0.25, 0.7, 60
+
+#: A reaction is *strained* if its bias passes this share of its rate. That matters if so many
+#: firings are at stake, and if its species have jumps of this share of their standard deviations.
+_STRAINED, _AT_STAKE, _LUMPY = 0.1, 0.1, 0.3
+
+#: The most strained reactions whose species are looked into.
+_MOST_STRAINED = 4
+
+#: The barrier of a cubic well is a third as high as the parabola of its bottom would make it.
+_CUBIC = 3
+
+#: The steps from which pushes start, the shares of the full push that are screened, and the most
+#: that are followed to the end.
+_PUSH_STEPS, _SHARES, _MOST_PUSHES = 12, np.array([0.45, 0.7, 1.0]), 10
+
+#: A push is followed if the laws' curvature would move some species by this share of its own push.
+_SUSPECT = 0.25
+
+#: The share of a push from which its smooth effect is extrapolated, and the margin on that.
+_NUDGE, _MARGIN = 0.1, 2.0
+
+#: The rounds in which a pushed state is brought back to amounts of 0 or more.
+_REPAIRS = 4
+
+
+def check_growth(linearised: Linearised, negligible: float) -> None:
+    """Refuse species that multiply while chance rules their numbers."""
+    kinetics, count = linearised.kinetics, len(linearised.spans)
+    amounts = linearised.states[:, : linearised.count]
+    wild = (np.sqrt(linearised.variances) > _WILD * amounts) & (amounts > 0)
+    growth = 0.0
+    for steps in np.array_split(np.arange(count), min(count, _GROWTH_STEPS)):
+        k = steps[len(steps) // 2]
+        some = np.flatnonzero(wild[k])
+        if amounts[k, some].sum() < negligible:
+            continue
+        linearised.meter.spend(40 * work.NUMPY_CALL + 40 * product_work(len(some)))
+        block = kinetics.jacobians(linearised.slopes[k])[np.ix_(some, some)]
+        rate = np.linalg.eigvals(block).real.max() - 1e-12 * np.abs(block).max()
+        growth += max(rate, 0) * linearised.spans[steps].sum()
+        if growth > _MOST_GROWTH:
+            rates, modes = np.linalg.eig(block)
+            culprit = kinetics.species[some[np.abs(modes[:, rates.real.argmax()]).argmax()]]
+            raise UnfitError(
+                f"{culprit} multiplies from a few molecules around time {linearised.middles[k]:.3g}, "
+                "so chance decides when it takes off, and whether it does."
+            )
+
+
+def check_strain(linearised: Linearised) -> None:
+    """Refuse a reaction whose mean rate hangs on a few firings, and is far from that of the path."""
+    kinetics, curvatures = linearised.kinetics, linearised.kinetics.curvatures
+    biases, deviations = np.abs(linearised.biases), np.sqrt(linearised.variances)
+    stakes = biases * (biases > _STRAINED * linearised.rates) * linearised.spans[:, None]
+    stakes[:, kinetics.irregular] = 0  # their residuals are measured
+    totals = stakes.sum(axis=0)
+    for j in np.argsort(-totals)[:_MOST_STRAINED]:
+        if not totals[j] > _AT_STAKE:
+            return
+        k = int(np.searchsorted(np.cumsum(stakes[:, j]), totals[j] / 2))
+        species = np.unique(curvatures.by[:, curvatures.of == j])
+        if (reach.jump_sizes(linearised, k + 1, species) > _LUMPY * deviations[k, species]).all():
+            raise UnfitError(
+                f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} hangs "
+                "on a few firings, so its mean is not its rate at the mean amounts."
+            )
+
+
+@dataclass(frozen=True)
+class _Push:
+    """A deviation at the middle of a step, which is led by one species."""
+
+    suspicion: float
+    step: int
+    species: int
+    deviation: np.ndarray
+
+
+class Probes:
+    """Pushes the state as far as chance may carry it, and solves the rate equations from there.
+
+    A push follows the likeliest states given one species. All are screened by one Newton step of
+    the implicit Euler method, and the most suspect are solved.
+    """
+
+    def __init__(self, tails: reach.Reach, agenda: Agenda, outputs: Outputs) -> None:
+        self._tails, self._linearised = tails, tails.linearised
+        self._agenda, self._outputs = agenda, outputs
+
+    def check(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
+        """Refuse if a push leaves more in a (times, outputs) target than a smooth response can."""
+        linearised, count = self._linearised, len(self._linearised.spans)
+        steps = np.unique(np.linspace(0, count - 1, _PUSH_STEPS + 2)[1:-1].round().astype(int))
+        pushes = [push for k in steps.tolist() for push in self._suspects(k, negligible)]
+        seen: dict[tuple[int, bool], int] = {}
+        ranked = []
+        for push in sorted(pushes, key=lambda push: -push.suspicion):
+            kind = push.species, bool(push.deviation[push.species] > 0)
+            seen[kind] = seen.get(kind, 0) + 1
+            ranked.append((seen[kind], len(ranked), push))
+        for *_, push in sorted(ranked)[:_MOST_PUSHES]:
+            later = times > linearised.middles[push.step]
+            if not self._is_smooth(push, times[later], scales[later]):
+                raise UnfitError(
+                    f"A fluctuation of {linearised.kinetics.species[push.species]} by "
+                    f"{push.deviation[push.species]:+.3g} around time "
+                    f"{linearised.middles[push.step]:.3g} would lead to another fate, and is not "
+                    "rare enough to be ruled out."
+                )
+
+    def _suspects(self, k: int, negligible: float) -> list[_Push]:
+        linearised, kinetics, count = self._linearised, self._linearised.kinetics, self._linearised.count
+        tried = 2 * len(_SHARES) * count
+        each = work.TAPE_VALUE * kinetics.rates.size + 12 * _REPAIRS * work.ARRAY_ENTRY * count
+        linearised.meter.spend(150 * work.NUMPY_CALL + 60 * product_work(count) + tried * each)
+        state, time, end = linearised.states[k], linearised.middles[k], linearised.grid[-1]
+        covariance, variances = linearised.covariances[k], linearised.variances[k] + 1e-200
+        looks = 1 + end * (linearised.rates[k] @ kinetics.changes**2) / variances
+        needed = _CUBIC * np.log(looks / negligible)
+        distances = reach.distance_of(needed, variances, self._tails.sizes[k])
+        leaders = np.flatnonzero((variances * looks > negligible) & (distances >= 1))
+        if not len(leaders):
+            return []
+        sides = np.stack([distances, -np.minimum(distances, state[:count])], axis=1)[leaders]
+        lengths = (sides[:, :, None] * _SHARES).reshape(len(leaders), -1)
+        columns = covariance / variances[:, None]
+        pushes = (lengths[:, :, None] * columns[leaders, None]).reshape(-1, count)
+        pushes = _repaired(pushes, state[:count], columns)
+
+        states = np.tile(state, (len(pushes), 1))
+        states[:, :count] += pushes
+        jacobian = kinetics.jacobians(linearised.slopes[k])
+        changes = np.maximum(kinetics.rates_over(states, time), 0) - linearised.rates[k]
+        residuals = changes @ kinetics.changes - pushes @ jacobian.T
+        pace = max(1 / (end - time), 2 * np.linalg.eigvals(jacobian).real.max())
+        moves = np.linalg.solve(pace * np.eye(count) - jacobian, residuals.T).T
+        room = np.maximum(np.abs(pushes), np.maximum(distances, 1))
+        suspicions = np.nan_to_num(np.abs(moves) / room, nan=math.inf).max(axis=1)
+        suspicions = suspicions.reshape(-1, len(_SHARES)).max(axis=1)
+        full = pushes[len(_SHARES) - 1 :: len(_SHARES)]
+        return [
+            _Push(suspicions[i], k, int(leaders[i // 2]), full[i])
+            for i in np.flatnonzero(suspicions > _SUSPECT)
+        ]
+
+    def _is_smooth(self, push: _Push, times: np.ndarray, scales: np.ndarray) -> bool:
+        linearised, outputs = self._linearised, self._outputs
+        linear = self._linear_effect(push, times)
+        base = outputs.values.over(linearised.path.at(times), times)
+
+        def effect(share: float) -> np.ndarray:
+            state = linearised.states[push.step].copy()
+            state[: linearised.count] += share * push.deviation
+            start = linearised.middles[push.step], state
+            accuracy = linearised.path.accuracy
+            path = Path(linearised.kinetics, self._agenda, accuracy, linearised.meter, start)
+            return outputs.values.over(path.extend(times[-1]).at(times), times) - base
+
+        try:
+            full = np.abs(effect(1))
+            if (full <= scales + _MARGIN * np.abs(linear)).all():
+                return True
+            excess = np.abs(effect(_NUDGE) - _NUDGE * linear)
+        except OverBudgetError:
+            raise
+        except UnfitError:
+            return False
+        smooth = scales + _MARGIN * (np.abs(linear) + excess / _NUDGE**2)
+        return bool((excess <= scales / 2).all() and (full <= smooth).all())
+
+    def _linear_effect(self, push: _Push, times: np.ndarray) -> np.ndarray:
+        linearised, halves = self._linearised, self._linearised.halves
+        linearised.meter.spend(4 * work.NUMPY_CALL * (len(halves) - push.step))
+        deviation, found = push.deviation, {}
+        for k in range(push.step, len(halves)):
+            deviation = halves[k] @ (deviation if k == push.step else halves[k] @ deviation)
+            if (jump := linearised.jumps.get(k + 1)) is not None:
+                deviation = jump @ deviation
+            found[k + 1] = deviation
+        finals = np.array([found[point] for point in np.searchsorted(linearised.grid, times)])
+        gradients = self._outputs.gradients(linearised.path.at(times), times)
+        return (gradients @ finals[:, :, None])[:, :, 0]
+
+
+def _repaired(pushes: np.ndarray, amounts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return pushes that leave no amount below 0. Moving along a column keeps what is conserved."""
+    for _ in range(_REPAIRS):
+        worst = (amounts + pushes).argmin(axis=1)
+        short = np.minimum(amounts[worst] + pushes[np.arange(len(pushes)), worst], 0)
+        pushes = pushes - short[:, None] * columns[worst]
+    return np.maximum(pushes, -amounts)

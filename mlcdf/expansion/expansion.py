@@ -1,0 +1,318 @@
+"""The distributions of a question by the expansion, each with the parts of its error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion import escapes, lattice, reach, steady
+from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.kinetics import Kinetics
+from mlcdf.expansion.linearised import Linearised, first_grid, halved
+from mlcdf.expansion.meter import Meter, UnfitError
+from mlcdf.expansion.outputs import Outputs
+from mlcdf.expansion.path import Path
+from mlcdf.expansion.residuals import Residuals
+from mlcdf.expansion.response import Response, Targets
+from mlcdf.expansion.shapes import Shape
+from mlcdf.expansion.wires import Wires
+from mlcdf.network.derivatives import is_affine
+from mlcdf.program.program import Program, tidy
+
+#: The most species. The work of a step goes as the cube of their number.
+MOST_SPECIES = 400
+
+#: The shares of `tol` that the steps aim for, that a table's stride may take, and that is too
+#: little to look into. The last is always charged, for all that was so left out.
+_STEPS_SHARE, _STRIDE_SHARE, _NEGLIGIBLE = 0.1, 0.02, 0.05
+
+#: The most times that the steps are halved.
+_MOST_HALVINGS = 6
+
+#: The solver's relative accuracy is this over the root of the largest count, and at best so much.
+#: The first path is so many times looser, and takes the largest count to be at least so many.
+_ACCURACY, _BEST_ACCURACY, _LOOSER, _USUAL_COUNT = 3e-5, 3e-14, 30, 1e4
+
+#: The values that all tables together may hold before any is thinned, and that one may hold.
+_ALL_VALUES, _MOST_VALUES = 1e6, 4e6
+
+#: What each part of the error means, where it is the largest.
+_CAUSES = {
+    "skewness": "it is too skewed",
+    "lumps": "single firings move it too far",
+    "curvature": "it responds too unevenly to the fluctuations",
+    "shift": "the fluctuations move its mean too far from the rate equations",
+    "rounding": "the rates are so far apart that rounding spoils its variance",
+    "steps": "the equations of its cumulants are too hard to solve",
+    "lattice": "it moves in large steps",
+    "laws": "the propensity of {} is too far from a parabola over the range of its species",
+    "output": "it is too far from a parabola over the range of its species",
+    "thresholds": "a fluctuation may reach a threshold on {}",
+    "unseen": "its table would be too long",
+}
+
+
+@dataclass
+class Found:
+    """One output at one time."""
+
+    output: int
+    time: float
+    state: np.ndarray
+    shape: Shape
+    is_fixed: bool  # whether no firing can have moved it
+    charges: dict[str, float] = field(default_factory=dict)
+    culprits: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The parts of its error."""
+        parts = self.shape.errors()[1] | self.charges
+        return {name: math.inf if math.isnan(part) else float(part) for name, part in parts.items()}
+
+    @property
+    def error(self) -> float:
+        """Their sum."""
+        return sum(self.parts.values())
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """The approximation on one grid, and what it gives for each output at each time, by time."""
+
+    linearised: Linearised
+    targets: Targets
+    found: list[Found]
+
+
+class Expansion:
+    """The expansion of a program's outputs at some rising times, of which the last may be infinite.
+
+    Making one and `solve` raise `UnfitError` if an error would pass `worst`.
+    """
+
+    def __init__(
+        self, program: Program, times: list[float], tol: float, worst: float, meter: Meter
+    ) -> None:
+        _check_features(program, times[-1] == math.inf)
+        self._program, self._tol, self._worst, self.meter = program, tol, worst, meter
+        self._asked, self._negligible = times, _NEGLIGIBLE * tol
+        self._kinetics = kinetics = Kinetics(program, macroscopic=True)
+        if len(kinetics.species) > MOST_SPECIES:
+            raise UnfitError(
+                f"The outputs depend on {len(kinetics.species):,} species, and the limit is "
+                f"{MOST_SPECIES}."
+            )
+        meter.spend(work.TAPE_NODE * len(kinetics.tape.nodes))
+        self._agenda, self._outputs = Agenda(kinetics), Outputs(kinetics)
+        self._wires = Wires(kinetics, self._agenda)
+        self._times = np.array([time for time in times if time < math.inf])
+        self._endless = len(self._times) < len(times)
+        if self._endless and self._wires.nodes:
+            culprit = kinetics.named(self._wires.nodes[0])
+            raise UnfitError(f"In the long run a fluctuation reaches the threshold on {culprit}.")
+        self._path = self._solve_path(_LOOSER, max(kinetics.start.max(initial=0), _USUAL_COUNT))
+        if self._endless:  # the later time is the answer, and the earlier shows that it is steady
+            settled = steady.settle(kinetics, self._path)
+            self._times = np.r_[self._times, 1.5 * settled, 3 * settled]
+            self._path.extend(self._times[-1])
+        kinetics.check_rates(self._path.at(self._path.steps), np.array(self._path.steps))
+
+    def _solve_path(self, looser: float, largest: float) -> Path:
+        accuracy = _ACCURACY * min(self._tol / 0.01, 1) / math.sqrt(largest)
+        watch = self._wires.watcher() if self._wires.nodes else None
+        accuracy = looser * max(accuracy, _BEST_ACCURACY)
+        path = Path(self._kinetics, self._agenda, accuracy, self.meter, watch=watch)
+        return path.extend(self._times.max(initial=0))
+
+    def firings(self) -> np.ndarray:
+        """Return how often each reaction fires along the path."""
+        times = np.array(self._path.steps)
+        rates = self._kinetics.rates_over(self._path.at(times), times)
+        return np.trapezoid(rates, times, axis=0)
+
+    def solve(self) -> list[Found]:
+        """Return each output at each time, by output."""
+        with np.errstate(all="ignore"):
+            coarse, fine = self._refine()
+            self._guard(coarse, fine.found)
+        found, outputs = fine.found, len(self._program.outputs)
+        if self._endless:
+            for early, late in zip(found[-2 * outputs : -outputs], found[-outputs:], strict=True):
+                late.charges["steps"] += _distance(early.shape, late.shape)
+            del found[-2 * outputs : -outputs]
+        self._refuse_beyond(found, self._worst)
+        return [each for i in range(outputs) for each in found[i::outputs]]
+
+    def _refine(self) -> tuple[_Pass, _Pass]:
+        """Halve the steps until that changes little. Return the last two passes."""
+        kinetics, path = self._kinetics, self._path
+        grid = first_grid(kinetics, self._outputs, path, self._times)
+        fine = self._pass(path, grid)
+        self._refuse_beyond(fine.found, 10 * self._worst + 0.1)
+        largest = path.at(path.steps)[:, : len(kinetics.species)].max(initial=_USUAL_COUNT)
+        path = self._solve_path(1, largest)
+        for halvings in range(1, _MOST_HALVINGS + 1):
+            coarse, grid = fine, halved(grid)
+            fine = self._pass(path, grid)
+            gaps = [_distance(a.shape, b.shape) for a, b in zip(coarse.found, fine.found, strict=True)]
+            self._refuse_beyond(fine.found, self._worst + 2 * max(gaps))
+            room = self._tol - max(each.error for each in fine.found)
+            for each, gap in zip(fine.found, gaps, strict=True):
+                each.charges["steps"] = gap
+            if max(gaps) < max(_STEPS_SHARE * self._tol, room / 3, -room / 3):
+                break
+            if halvings > 1 and path.accuracy > _BEST_ACCURACY:
+                path = self._solve_path(0.1 ** (halvings - 1), largest)
+        self._refuse_beyond(fine.found, self._worst)
+        self._path = path
+        return coarse, fine
+
+    def _pass(self, path: Path, grid: np.ndarray) -> _Pass:
+        times, outputs = self._times, self._outputs
+        linearised = Linearised(self._kinetics, path, grid, times, self.meter)
+        states, count = path.at(times), len(outputs.through)
+        gradients = outputs.gradients(states, times).reshape(len(times) * count, linearised.count)
+        hessians = None
+        if not all(outputs.affine):
+            hessians = np.concatenate([outputs.hessians(*at) for at in zip(states, times, strict=True)])
+        targets = Targets(np.repeat(np.searchsorted(grid, times), count), gradients, hessians)
+        values, found = outputs.values.over(states, times).ravel(), []
+        for some in reach.chunks(linearised, len(values)):
+            response = Response(linearised, targets.part(some))
+            means = values[some] + response.shift()
+            cumulants = means, response.variance(), response.third()
+            signs = response.lumps(), response.bursts()
+            doubts = response.doubtful_shift(), response.noise_shift(), response.rounding()
+            for row in np.transpose([*cumulants, *signs, *doubts]):
+                at, output = divmod(len(found), count)
+                found.append(self._found(output, times[at], states[at], gradients[len(found)], row))
+        return _Pass(linearised, targets, found)
+
+    def _found(
+        self, output: int, time: float, state: np.ndarray, gradient: np.ndarray, row: np.ndarray
+    ) -> Found:
+        self.meter.spend(100 * work.NUMPY_CALL)
+        if not np.abs(row).max() < 1e60:
+            raise UnfitError("The fluctuations grow without bound, or an output has no value.")
+        mean, variance, third, lumps, bursts, doubt, noise, rounding = row
+        kinetics, outputs, count = self._kinetics, self._outputs, len(self._kinetics.species)
+        origin, unit, is_fixed = mean, 0.0, time == 0
+        if outputs.affine[output]:
+            start = np.r_[kinetics.start[:count], state[count:]]
+            origin = outputs.values.over(start, time)[output]
+            steps = np.r_[kinetics.changes @ gradient, gradient * kinetics.assigned]
+            steps[np.abs(steps) < 1e-13 * np.abs(gradient).max(initial=0)] = 0
+            unit = lattice.common_step(steps)
+            if not steps.any():  # it is conserved
+                is_fixed = True
+                mean, variance, third, lumps, bursts, doubt, noise, rounding = origin, *[0.0] * 7
+        is_count = outputs.through[output] is not None
+        shape = Shape(mean, variance, third, lumps, bursts, 0.0, origin, unit, is_count)
+        charges = {"shift": shape.moved(doubt, noise), "rounding": shape.moved(0, rounding)}
+        return Found(output, time, state, shape, is_fixed, charges)
+
+    def _guard(self, coarse: _Pass, found: list[Found]) -> None:
+        """Add what lies beyond the neighbourhood of the path. The coarser grid serves for that."""
+        linearised, kinetics, wires = coarse.linearised, self._kinetics, self._wires
+        curved = set(kinetics.curvatures.by.ravel().tolist())
+        curved.update(*(kinetics.tape.reads[kinetics.laws[k]] for k in kinetics.irregular))
+        curved.update(*(kinetics.tape.reads[node] for node in wires.nodes))
+        tails = residuals = None
+        if (curved or kinetics.irregular) and len(linearised.spans):
+            escapes.check_growth(linearised, self._negligible)
+            escapes.check_strain(linearised)
+            tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
+            residuals = Residuals(tails) if kinetics.irregular else None
+        if tails and wires.nodes:
+            chances, culprit = wires.chances(tails)
+            for each, point in zip(found, coarse.targets.points, strict=True):
+                each.charges["thresholds"], each.culprits["thresholds"] = chances[point], culprit
+        for some in reach.chunks(linearised, len(found)):
+            self._charge(Response(linearised, coarse.targets.part(some)), found[some], residuals)
+        self._refuse_beyond(found, self._worst)
+        if tails:
+            scales = np.array([math.inf if each.is_fixed else each.shape.scale for each in found])
+            probes = escapes.Probes(tails, self._agenda, self._outputs)
+            probes.check(self._times, scales.reshape(len(self._times), -1), self._negligible)
+        if tails and self._endless:
+            steady.check_corners(kinetics, self._agenda, self._path)
+
+    def _charge(self, response: Response, found: list[Found], residuals: Residuals | None) -> None:
+        moving = [i for i, each in enumerate(found) if not each.is_fixed]
+        if residuals:
+            means, variances, culprits = residuals.effects(response)
+            for i in moving:
+                found[i].charges["laws"] = found[i].shape.moved(means[i], variances[i])
+                found[i].culprits["laws"] = culprits[i]
+        for i in moving:
+            each, shape = found[i], found[i].shape
+            each.charges["lattice"] = lattice.staircase(response, i, shape, self._negligible / 4)
+            each.charges["unseen"] = self._negligible + shape.moved(
+                (shape.stride(self._table_size()) - shape.unit) / 2
+            )
+            if not self._outputs.affine[each.output]:
+                covariance = response.linearised.kept[int(response.targets.points[i])]
+                residual = self._outputs.residual(each.output, each.state, each.time, covariance)
+                each.charges["output"] = shape.moved(residual)
+        self._refuse_beyond(found, self._worst)
+        bent = response.bent()
+        for i in moving:
+            found[i].shape = replace(found[i].shape, bent=bent[i])
+
+    def _table_size(self) -> int:
+        shared = _ALL_VALUES / (len(self._asked) * len(self._program.outputs))
+        return int(min(max(shared, 3 / (_STRIDE_SHARE * self._tol)), _MOST_VALUES))
+
+    def _refuse_beyond(self, found: list[Found], most: float) -> None:
+        worst = max(found, key=lambda each: each.error)
+        if worst.error > most:
+            part = max(worst.parts, key=worst.parts.__getitem__)
+            cause = _CAUSES[part].format(worst.culprits.get(part))
+            output = list(self._program.outputs)[worst.output]
+            when = f"at time {worst.time:g}" if worst.time in self._asked else "in the long run"
+            size = f"about {worst.error:.2g}" if worst.error < 0.3 else "large"
+            raise UnfitError(f"The error of {output} {when} would be {size}, since {cause}.")
+
+    def table(self, found: Found) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the values of an output, the CDF at each, and its error."""
+        values, cdf = found.shape.table(self._table_size())
+        self.meter.spend(100 * work.NUMPY_CALL + 150 * work.ARRAY_ENTRY * len(values))
+        values = tidy(self._outputs.applied(found.output, values, found.state, found.time))
+        masses = np.diff(cdf, prepend=0)
+        known = np.isfinite(values)
+        # The values below some x are those of so many runs of the table, and each has two ends.
+        rises = np.sign(np.diff(values[known]))
+        turns = np.count_nonzero(np.diff(rises[rises != 0]))
+        error = found.error * (1 + turns) + masses[~known].sum()
+        if not error <= self._worst:
+            output = list(self._program.outputs)[found.output]
+            raise UnfitError(f"The output {output!r} turns too often, or is not always a number.")
+        values, place = np.unique(values[known], return_inverse=True)
+        return values, np.cumsum(np.bincount(place, masses[known])) / masses[known].sum(), error
+
+
+def _distance(one: Shape, other: Shape) -> float:
+    return other.moved(one.mean - other.mean, one.variance - other.variance, one.third - other.third)
+
+
+def _check_features(program: Program, endless: bool) -> None:
+    model = program.model
+    if program.goal:
+        raise UnfitError("It gives no first passage times.")
+    if model.drawn:
+        raise UnfitError(f"It cannot handle the random value of {next(iter(model.drawn))!r}.")
+    if endless and not program.plain:
+        raise UnfitError("It finds no long run where there are events or rates that change in time.")
+    for event in model.events:
+        for target, formula in event.assignments.items():
+            tree = model.expand(formula)
+            reads = any(name in model.initial for name in tree.names())
+            if tree.random or (reads and not (target in model.initial and is_affine(tree, model.initial))):
+                raise UnfitError(
+                    f"It cannot handle the value that the {event.label} gives to {target!r}: only "
+                    "a species may depend on species, as a sum of their multiples, with no draw."
+                )

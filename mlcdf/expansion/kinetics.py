@@ -1,0 +1,240 @@
+"""A network's propensities as functions of real amounts, with their derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from mlcdf.expansion.meter import UnfitError
+from mlcdf.expansion.tape import Derivatives, Tape, Values
+from mlcdf.network.clock import just_after, widen_instants
+from mlcdf.network.expression import COMPARISONS, Expr, apply, name
+from mlcdf.program.program import Program
+
+#: The width over which a jump is spread, so that a solver can slide along it: in molecules, and
+#: as a share of the amounts that are compared.
+_NARROW = 1e-6
+
+#: An amount that stands for none, where a solver has rounded a species away.
+_TRACE = 1e-12
+
+#: The scattered states at which a law is seen to stop by itself when a reactant runs out.
+_TRIALS = 16
+
+
+class Kinetics:
+    """The reactions of a program, on a state of the species that are read, and then parameters.
+
+    A law that does not stop by itself is made to, over the last of its reactant.
+
+    With `macroscopic`, the laws are those about which fluctuations are expanded. Mass action takes
+    powers, A² for A (A - 1), which is its mean if A is Poisson. And a law fades over the whole of
+    its reactant's last molecule, as it does in the mean.
+
+    Attributes
+    ----------
+    changes, needs : (reactions, species) arrays
+        What a firing adds, and the molecules without which it cannot happen.
+    assigned : (species,) array
+        Whether an event sets each.
+    irregular : list of int
+        The reactions that read or need a species, and do not have mass action.
+    """
+
+    def __init__(self, program: Program, macroscopic: bool) -> None:
+        self.program, self.model = program, program.model
+        model = self.model
+        self.reactions = sorted(j for members in program.members for j in members)
+        reactions = [model.reactions[j] for j in self.reactions]
+        self.labels = [reaction.label for reaction in reactions]
+        self.names = self._find_names()
+        self.species = [text for text in self.names if text in model.initial]
+        self.start = program.initial[[program.row[text] for text in self.names]]
+        self.changes = self._table([model.changes(reaction) for reaction in reactions])
+        self.needs = self._table([program.needs(reaction) for reaction in reactions])
+        assigned = {text for event in model.events for text in event.assignments}
+        self.assigned = np.array([text in assigned for text in self.species], dtype=bool)
+        self.tape = Tape(self.names, len(self.species), model.parameters)
+        self.irregular: list[int] = []
+        self._pairs = np.zeros_like(self.changes)  # Aⁿ exceeds A (A - 1) ... by so many Aⁿ⁻¹
+        self.written = [self.tape.add(widen_instants(model.propensities[j])) for j in self.reactions]
+        self.laws = [self.tape.add(self._law(k, macroscopic)) for k in range(len(reactions))]
+        self._stop_without_reactants(1.0 if macroscopic else _NARROW)
+        self.rates = Values(self.tape, self.laws)
+        self.slopes = Derivatives(self.tape, self.laws, 1)
+        self._ceiling = np.r_[self._ceilings(), np.full(len(self.names) - len(self.species), np.inf)]
+        self._floor = np.where(np.arange(len(self.names)) < len(self.species), 0, -np.inf)
+
+    def _find_names(self) -> list[str]:
+        program, model = self.program, self.model
+        trees = [*program.outputs.values(), *model.triggers(), *model.alarms()]
+        trees += [model.propensities[j] for j in self.reactions]
+        trees += [model.expand(v) for event in model.events for v in event.assignments.values()]
+        used = {text for tree in trees for text in tree.names()}
+        used.update(*(program.needs(model.reactions[j]) for j in self.reactions))
+        used.update(*(event.assignments for event in model.events))
+        return [text for text in program.names if text in used]
+
+    def _table(self, rows: list[dict[str, int]]) -> np.ndarray:
+        table = [[row.get(text, 0) for text in self.species] for row in rows]
+        return np.array(table, dtype=float).reshape(len(rows), len(self.species))
+
+    def _law(self, k: int, macroscopic: bool) -> Expr:
+        if parts := self.program.mass_action(self.reactions[k]):
+            rate, falling = parts
+            if macroscopic:
+                orders = Counter(text for factor in falling for text in factor.names())
+                for text, order in orders.items():
+                    self._pairs[k, self.species.index(text)] = math.comb(order, 2)
+                return apply("*", rate, *map(name, orders.elements()))
+            return apply("*", rate, *(apply("max", f, 0) if f.args else f for f in falling))
+        if self.tape.reads[self.written[k]] or self.needs[k].any():
+            self.irregular.append(k)
+        return self._softened(widen_instants(self.model.propensities[self.reactions[k]]), {})
+
+    def _softened(self, tree: Expr, done: dict[int, Expr]) -> Expr:
+        """Return a tree whose comparisons of species pass from 0 to 1 over a narrow range."""
+        if id(tree) in done or not tree.args:
+            return done.get(id(tree), tree)
+        op, args = tree.op, tuple(self._softened(arg, done) for arg in tree.args)
+        soft = [arg.op == "min" and arg is not old for arg, old in zip(args, tree.args, strict=True)]
+        found = tree if args == tree.args else Expr(op, args)
+        if op in ("<", "<=", ">", ">=") and any(text in self.species for text in tree.names()):
+            low, high = args if op[0] == "<" else args[::-1]
+            bare = any(arg.op == "name" and arg.value in self.species for arg in args)
+            width = (apply("abs", low) + apply("abs", high) + (1 if bare else 1e-30)) * _NARROW
+            found = apply("min", 1, apply("max", 0, (high - low) / width + (op[-1] == "=")))
+        elif op == "if" and soft[0]:
+            test, then, otherwise = args
+            between = test * then + (-test + 1) * otherwise
+            found = apply(op, apply("==", test, 1), then, apply(op, test, between, otherwise))
+        elif op in ("and", "or", "not") and any(soft):
+            truths = [a if s else apply("!=", a, 0) for a, s in zip(args, soft, strict=True)]
+            value = -truths[0] + 1 if op == "not" else apply("max" if op == "or" else "*", *truths)
+            found = apply("min", 1, value)
+        done[id(tree)] = found
+        return found
+
+    def _stop_without_reactants(self, width: float) -> None:
+        if not self.irregular:
+            return
+        tape, count, rng = self.tape, len(self.species), np.random.default_rng(0)
+        states = np.tile(self.start, (count, _TRIALS, 1))
+        scale = 1 + self.start[:count].max(initial=0)
+        states[:, :, :count] = scale ** rng.uniform(0, 1.5, (_TRIALS, count)) + rng.random(count)
+        states[range(count), :, range(count)] = 0
+        laws = Values(tape, [self.laws[k] for k in self.irregular])
+        goes_on = (laws.over(states, 10 ** rng.uniform(-3, 6, _TRIALS)) > 0).any(axis=1)
+        for place, k in enumerate(self.irregular):
+            for i in np.flatnonzero(self.needs[k]).tolist():
+                if goes_on[i, place] or i not in tape.reads[self.written[k]]:
+                    fading = apply("min", 1, name(self.species[i]) / width)
+                    self.laws[k] = tape.apply("*", self.laws[k], tape.add(fading))
+
+    def _ceilings(self) -> np.ndarray:
+        """Return 0 for a species that can never appear, lest rounding seed it, or else infinity."""
+        present = self.assigned | (self.start[: len(self.species)] > 0)
+        return np.where(self.reachable(present), np.inf, 0)
+
+    def reachable(self, present: np.ndarray) -> np.ndarray:
+        """Say which species can be made from those that are present, going by reactants alone."""
+        while True:
+            enabled = ~(self.needs[:, ~present] > 0).any(axis=1)
+            more = present | (self.changes[enabled] > 0).any(axis=0)
+            if (more == present).all():
+                return present
+            present = more
+
+    def bounded(self, x: np.ndarray) -> np.ndarray:
+        """Return states with no amount below 0, where a solver's trials may stray."""
+        return np.minimum(np.maximum(x, self._floor), self._ceiling)
+
+    def rates_over(self, x: np.ndarray, times: Any) -> np.ndarray:
+        """Return the (..., reactions) rates at (..., names) states. 0/0 counts as 0."""
+        rates = self.rates.over(self.bounded(x), just_after(times))
+        return np.where(np.isnan(rates), 0.0, rates)
+
+    def check_rates(self, x: np.ndarray, times: np.ndarray, may_reverse: bool = False) -> None:
+        """Refuse a rate that is not a number, or is below 0, along a (times, names) path."""
+        later = np.maximum(x[1:], np.minimum(self._ceiling, _TRACE) + self._floor)
+        rates = self.rates.over(np.vstack([x[:1], later]), just_after(times))
+        bad = ~np.isfinite(rates)
+        if not may_reverse:
+            bad |= rates < -_TRACE**0.5 * np.abs(rates).max(axis=0, initial=0)
+        if bad.any():
+            at, k = np.argwhere(bad)[0]
+            raise UnfitError(
+                f"At time {times[at]:g} the propensity of {self.labels[k]} is {rates[at, k]:g}. "
+                "If it holds 0/0, model.zero_over_zero() reads that as 0."
+            )
+
+    def lower_order(self, x: np.ndarray, times: Any) -> np.ndarray:
+        """Return by how much each propensity of mass action exceeds its rate, to first order."""
+        rates, amounts = self.rates_over(x, times), x[..., None, : len(self.species)]
+        found = np.zeros_like(rates)
+        if len(some := np.flatnonzero(self._pairs.any(axis=1))):
+            share = (self._pairs[some] / np.maximum(amounts, 1e-300)).sum(axis=-1)
+            found[..., some] = -rates[..., some] * share
+        return found
+
+    def jacobians(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the (..., species, species) Jacobians, from the (..., entries) slopes of laws."""
+        return self._matrices(self._jacobian, slopes)
+
+    def diffusions(self, rates: np.ndarray) -> np.ndarray:
+        """Return the (..., species, species) matrices Σ a_j ν_j ν_jᵀ."""
+        return self._matrices(self._diffusion, rates)
+
+    def weighted_curvature(self, curvatures: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Return H = Σ w_j ∇²a_j for each column of the (reactions, targets) effects w."""
+        return self._matrices(self._curvature, curvatures * effects[self.curvatures.of].T)
+
+    def _matrices(self, assembly: Any, terms: np.ndarray) -> np.ndarray:
+        count, stack = len(self.species), terms.shape[:-1]
+        flat = terms.reshape(math.prod(stack), terms.shape[-1])
+        return np.ascontiguousarray((assembly @ flat.T).T).reshape(*stack, count, count)
+
+    def _assembly(self, weights: Any, rows: Any, columns: Any, terms: Any, size: int) -> Any:
+        """Return the sparse matrix that adds weighted terms to the entries of a square matrix."""
+        from scipy import sparse
+
+        count = len(self.species)
+        return sparse.csr_array((weights, (rows * count + columns, terms)), shape=(count**2, size))
+
+    @cached_property
+    def _jacobian(self) -> Any:
+        changes = self.changes[self.slopes.of]
+        entry, row = np.nonzero(changes)
+        return self._assembly(changes[entry, row], row, self.slopes.by[0][entry], entry, len(changes))
+
+    @cached_property
+    def _diffusion(self) -> Any:
+        changes = self.changes
+        pairs = [(j, *pair) for j, c in enumerate(changes) for pair in product(c.nonzero()[0], repeat=2)]
+        j, row, column = np.array(pairs, dtype=np.intp).reshape(-1, 3).T
+        return self._assembly(changes[j, row] * changes[j, column], row, column, j, len(changes))
+
+    @cached_property
+    def _curvature(self) -> Any:
+        (row, column), size = self.curvatures.by, len(self.curvatures.of)
+        return self._assembly(np.ones(size), row, column, np.arange(size), size)
+
+    @cached_property
+    def curvatures(self) -> Derivatives:
+        """The second derivatives of the laws."""
+        return Derivatives(self.tape, self.laws, 2)
+
+    def jumps_in(self, nodes: list[int]) -> list[int]:
+        """Return the comparisons and roundings of species that some nodes hold."""
+        tape = self.tape
+        found = [n for n in tape.beneath(nodes) if tape.reads[n]]
+        return [n for n in found if tape.nodes[n][0] in (*COMPARISONS, "floor", "ceil")]
+
+    def named(self, node: int) -> str:
+        """Return the species that a node reads, as a phrase."""
+        return " and ".join(self.species[i] for i in sorted(self.tape.reads[node])[:3])

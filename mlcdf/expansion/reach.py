@@ -1,0 +1,93 @@
+"""How far from the path a fluctuation can carry each species.
+
+A Gaussian tail is too light where a few large firings make the variance. So a deviation is taken
+to be made of jumps of one size, whose tail is given by Bennett's inequality. That size comes from
+the third and fourth cumulants of every species, at a few times.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlcdf.expansion.linearised import Linearised
+from mlcdf.expansion.response import Response, Targets
+
+#: The times at which the jumps are sized, and the most numbers in one of a response's arrays.
+_WITNESSES, _MOST_NUMBERS = 4, 2**21
+
+#: A tail's exponent is divided by this, for the bursts of uneven size that make it heavier.
+_HEAVIER = 1.3
+
+
+def chunks(linearised: Linearised, count: int) -> Iterator[slice]:
+    """Cut some targets into groups whose responses fit in memory."""
+    kinetics = linearised.kinetics
+    width = max(len(kinetics.curvatures.of), len(kinetics.slopes.of), len(kinetics.laws), 1)
+    each = max(len(linearised.spans) * max(width, linearised.count), 4 * linearised.count**2, 1)
+    size = max(_MOST_NUMBERS // each, 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def jump_sizes(linearised: Linearised, point: int, species: np.ndarray) -> np.ndarray:
+    """Return the size of the jumps that make up the deviations of some species, at one point."""
+    variances, sizes = linearised.variances[point - 1, species], np.ones(len(species))
+    gradients = np.eye(linearised.count)[species]
+    for some in chunks(linearised, len(species)):
+        response = Response(linearised, Targets(np.full(len(species), point)[some], gradients[some]))
+        variance = np.maximum(variances[some], response.integral(linearised.rates, response.effects**2))
+        variance += 1e-300
+        sizes[some] = np.fmax(np.abs(response.third()) / variance, np.sqrt(response.lumps() / variance))
+    return np.fmax(sizes, 1)
+
+
+class Reach:
+    """The tails of the species that are read in other ways than linearly.
+
+    Attributes
+    ----------
+    sizes : (steps, species) array
+        The size of the jumps, in molecules.
+    """
+
+    def __init__(self, linearised: Linearised, species: np.ndarray) -> None:
+        self.linearised, steps = linearised, len(linearised.spans)
+        self.sizes = np.ones((steps, linearised.count))
+        points = np.unique(np.ceil(np.linspace(0, steps, _WITNESSES + 1)[1:]).astype(int))
+        before, start = np.ones(len(species)), 0
+        for point in points.tolist():
+            after = jump_sizes(linearised, point, species)
+            self.sizes[start:point, species] = np.maximum(before, after)
+            before, start = after, point
+
+    def size_along(self, gradients: np.ndarray, variances: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Return the size of the jumps of a function, from its (steps, species) gradients."""
+        spreads = gradients**2 * self.linearised.variances[steps]
+        shares = np.minimum(spreads / np.maximum(variances, 1e-300)[:, None], 1)
+        return (np.abs(gradients) * self.sizes[steps] * shares**0.25).max(axis=1) + 1e-300
+
+
+def exponent(distance: np.ndarray, variance: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return minus the logarithm of the chance of a deviation beyond some distance."""
+    variance = np.maximum(variance, 1e-200)
+    u = size * distance / variance
+    gaussian = distance**2 / (2 * variance)
+    bennett = variance / size**2 * ((1 + u) * np.log1p(u) - u)
+    return np.where(u < 1e-4, gaussian, bennett) / _HEAVIER
+
+
+def chance(distance: np.ndarray, variance: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return the chance of a deviation beyond some distance, on one side."""
+    found = exponent(distance, variance, size)
+    return np.exp(-found) / np.sqrt(4 + 2 * np.pi * found)
+
+
+def distance_of(exponents: np.ndarray, variance: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Return the distance at which `exponent` has some value."""
+    from scipy.special import lambertw
+
+    variance = np.maximum(variance, 1e-200)
+    y = _HEAVIER * exponents * size**2 / variance
+    u = np.fmax(np.exp(1 + lambertw((y - 1) / np.e).real) - 1, np.sqrt(2 * y))
+    return u * variance / size

@@ -1,0 +1,205 @@
+"""What a propensity does beyond its quadratic form, over the range that its species cover.
+
+Mass action has no such residual. Any other law is read along some lines through the path: the
+likeliest states given a count of one of its species, or given the value of the law or of one of
+its kinks. That shows a law which is steep a few standard deviations away, one which saturates
+within a molecule or two, and one which stops for want of a reactant. The adjoint then says what
+the residual's mean and slope would do to an output.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion import reach
+from mlcdf.expansion.response import Response
+from mlcdf.expansion.shapes import count_cdf
+from mlcdf.expansion.tape import Derivatives, Values
+
+#: The points of a line, in half standard deviations or in molecules, whichever is more.
+_AHEAD = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 34, 46, 70, 200])
+_POINTS = np.r_[-_AHEAD[-4::-1], 0, _AHEAD]
+
+#: A count is taken as normal if its mean and standard deviation both pass so many of the latter
+#: and so many molecules. The heavier tail of `reach` begins as far out.
+_NORMAL = 3.5
+
+#: The lines are drawn at up to so many steps, and at no fewer than so many in a large network,
+#: where all their states together hold about so many numbers.
+_MOST_STEPS, _FEWEST_STEPS, _NUMBERS = 200, 32, 2e7
+
+#: A law whose residual passes this share of its rate may be at its capacity. A queue then forms,
+#: unless so many waiting molecules drain by this share of their turnover.
+_STRAINED, _QUEUE, _DRAINING = 0.05, 30, 0.2
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The residuals of some laws along one line. An array's first axis runs over the steps."""
+
+    species: int | None
+    laws: list[int]
+    gradients: np.ndarray
+    means: np.ndarray
+    slopes: np.ndarray
+    queues: np.ndarray | None  # the molecules that may pile up
+
+
+class Residuals:
+    """The residuals of a network's irregular laws."""
+
+    def __init__(self, tails: reach.Reach) -> None:
+        self._tails, self._linearised = tails, tails.linearised
+        linearised, kinetics = tails.linearised, tails.linearised.kinetics
+        by_species, by_node = self._readers()
+        count = len(linearised.spans)
+        affordable = _NUMBERS / (len(_POINTS) * linearised.count * (len(by_species) + len(by_node)))
+        kept = int(min(count, np.clip(affordable, _FEWEST_STEPS, _MOST_STEPS)))
+        self._steps = np.unique(np.linspace(0, count - 1, kept).round().astype(int))
+        self._nearest = np.searchsorted((self._steps[1:] + self._steps[:-1]) / 2, np.arange(count))
+        self._states, self._times = linearised.states[self._steps], linearised.middles[self._steps]
+        self._covariances = linearised.covariances[self._steps]
+        unit = np.eye(linearised.count)
+        self._lines = [
+            self._line(i, laws, np.broadcast_to(unit[i], (len(self._steps), len(unit))))
+            for i, laws in by_species.items()
+        ]
+        slopes = Derivatives(kinetics.tape, list(by_node), 1)
+        gradients = slopes.gradients(self._states, self._times, linearised.count)
+        for i, laws in enumerate(by_node.values()):
+            largest = np.abs(gradients[:, i]).max(axis=1, keepdims=True)
+            self._lines.append(self._line(None, laws, gradients[:, i] / (largest + 1e-300)))
+
+    def _readers(self) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
+        """Return the laws that are read along the line of each species, and of each other node.
+
+        The laws of the same species share their lines, since their residuals may cancel.
+        """
+        kinetics, tape = self._linearised.kinetics, self._linearised.kinetics.tape
+        by_species: dict[int, list[int]] = {}
+        alike: dict[frozenset[int], list[int]] = {}
+        for k in kinetics.irregular:
+            reads = tape.reads[kinetics.written[k]]
+            alike.setdefault(reads, []).append(k)
+            for i in sorted(reads.union(np.flatnonzero(kinetics.needs[k]).tolist())):
+                by_species.setdefault(i, []).append(k)
+        by_node: dict[int, list[int]] = {}
+        for laws in alike.values():
+            nodes = [kinetics.written[k] for k in laws]
+            for op, args in (tape.nodes[node] for node in tape.beneath(nodes)):
+                if op == "abs":
+                    nodes.append(args[0])
+                elif op in ("min", "max"):
+                    nodes.append(tape.apply("+", args[0], tape.apply("neg", args[1])))
+            for node in dict.fromkeys(nodes):
+                if len(tape.reads[node]) > 1:
+                    by_node.setdefault(node, []).extend(laws)
+        return by_species, by_node
+
+    def _line(self, species: int | None, laws: list[int], gradients: np.ndarray) -> _Line:
+        linearised, kinetics, steps = self._linearised, self._linearised.kinetics, self._steps
+        values = Values(kinetics.tape, [kinetics.laws[k] for k in laws])
+        passes = work.TAPE_VALUE * values.size + work.ARRAY_ENTRY * (60 + 6 * linearised.count)
+        linearised.meter.spend(300 * work.NUMPY_CALL + len(steps) * len(_POINTS) * passes)
+        leads = (self._covariances @ gradients[:, :, None])[:, :, 0]
+        variances = (leads * gradients).sum(axis=1)
+        alive = variances > 1e-100
+        variances = np.where(alive, variances, 1.0)
+        direction = leads * (alive / variances)[:, None]
+        sizes = self._tails.size_along(gradients, variances, steps)
+        means = None if species is None else self._states[:, species]
+        offsets, weights = _points(means, variances, sizes)
+        if species is not None:  # a certain count still has to satisfy what the law needs
+            direction[~alive, species] = 1
+            weights[~alive] = _POINTS == 0
+
+        states = np.repeat(self._states[:, None], len(_POINTS), axis=1)
+        states[..., : linearised.count] += offsets[..., None] * direction[:, None]
+        if species is not None:
+            states[..., species] = states[..., species].round()
+        rates = values.over(kinetics.bounded(states), self._times[:, None])
+        if species is not None:
+            rates = np.where(states[..., species, None] >= kinetics.needs[laws, species], rates, 0)
+        rates = np.where(rates > 0, np.minimum(rates, 1e100), 0)
+
+        slopes, curvatures = kinetics.slopes, kinetics.curvatures
+        first = slopes.summed(linearised.slopes[steps] * direction[:, slopes.by[0]])
+        pairs = direction[:, curvatures.by[0]] * direction[:, curvatures.by[1]]
+        second = curvatures.summed(linearised.curvatures[steps] * pairs)
+        at = offsets[..., None]
+        level = linearised.rates[steps][:, laws]
+        residuals = rates - level[:, None] - at * (first[:, None, laws] + at * second[:, None, laws] / 2)
+        residuals = np.where(weights[..., None] > 0, residuals * weights[..., None], 0)
+        mean, slope = residuals.sum(axis=1), (residuals * at).sum(axis=1) / variances[:, None]
+        queues = None
+        if species is not None:
+            strained = (np.abs(mean) > _STRAINED * level) & (kinetics.changes[laws, species] < 0)
+            queues = self._queues(species, strained.any(axis=1)) if strained.any() else None
+        each = self._nearest
+        return _Line(species, laws, gradients[each], mean[each], slope[each], queues)
+
+    def _queues(self, species: int, strained: np.ndarray) -> np.ndarray:
+        """Return how many molecules may wait at each step, where their removal is saturated."""
+        linearised, changes = self._linearised, self._linearised.kinetics.changes[:, species]
+        states = self._states.copy()
+        states[:, species] += _QUEUE
+        rates = np.maximum(linearised.kinetics.rates_over(states, self._times), 0)
+        turnover = rates @ np.abs(changes)
+        pull = np.abs(rates @ changes) / (turnover + 1e-300)
+        waiting = (strained & (pull < _DRAINING))[self._nearest]
+        walked = np.sqrt(np.cumsum(waiting * turnover[self._nearest] * linearised.spans))
+        return waiting * np.minimum(1 / (pull[self._nearest] + 1e-300), walked)
+
+    def effects(self, response: Response) -> tuple[np.ndarray, np.ndarray, list[str]]:
+        """Return the errors in the mean and the variance of each target, and the reaction to blame."""
+        linearised, steps = self._linearised, response.steps
+        wanted = len(response.targets.points)
+        totals = np.zeros((2, 2, wanted))  # of the two kinds of line, which see much the same
+        blame = np.zeros((len(linearised.kinetics.laws), wanted))
+        deviations = np.sqrt(response.variance()) + 1
+        for line in self._lines:
+            size = steps.stop * wanted * (5 * len(line.laws) + linearised.count)
+            linearised.meter.spend(30 * work.NUMPY_CALL + work.ARRAY_ENTRY * size)
+            w = response.effects[:, line.laws]
+            lead = line.gradients[steps, None] @ response.leads
+            mean = np.abs(response.integral(line.means, w))
+            variance = response.integral(line.means, w**2) + 2 * response.integral(line.slopes, w * lead)
+            if line.queues is not None:
+                piles = line.queues[steps, None] * np.abs(response.adjoints[:, line.species])
+                mean += piles.max(axis=0, initial=0)
+            totals[int(line.species is None)] += mean, np.abs(variance)
+            main = line.laws[int(np.argmax(linearised.spans @ np.abs(line.means)))]
+            blame[main] += mean + np.abs(variance) / deviations
+        mean, variance = totals.max(axis=0)
+        return mean, variance, [linearised.kinetics.labels[k] for k in blame.argmax(axis=0)]
+
+
+def _points(
+    means: np.ndarray | None, variances: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (steps, points) deviations along a line and their chances. Counts have `means`."""
+    from scipy.special import ndtr
+
+    deviations = np.sqrt(variances)[:, None]
+    offsets = deviations / 2 * _POINTS
+    if means is not None:
+        counts = np.round(means)[:, None] + np.round(np.maximum(deviations / 2, 1) * _POINTS)
+        offsets = counts - means[:, None]
+    edges = (offsets[:, 1:] + offsets[:, :-1]) / 2
+    if means is None:
+        below = ndtr(edges / deviations)
+    else:
+        edges = np.floor((counts[:, 1:] + counts[:, :-1]) / 2)
+        edges = np.where(counts[:, :-1] < 0, -1, edges) + 0.5 - means[:, None]
+        below = ndtr(edges / deviations)
+        few = (deviations[:, 0] < _NORMAL) | (means < _NORMAL * deviations[:, 0])
+        below[few] = count_cdf(edges[few] + means[few, None], means[few, None], variances[few, None])
+    weights = np.diff(below, axis=1, prepend=0, append=1)
+    inner = np.where(offsets > 0, np.c_[edges[:, :1], edges], np.c_[edges, edges[:, -1:]])
+    far = np.abs(inner) > _NORMAL * np.maximum(deviations, 1 if means is not None else 0)
+    heavier = reach.chance(np.abs(inner), variances[:, None], sizes[:, None])
+    weights = np.where(far, np.maximum(weights, heavier), weights)
+    return offsets, weights if means is None else weights * (counts >= 0)

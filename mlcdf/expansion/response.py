@@ -1,0 +1,167 @@
+"""How each firing along the path moves some targets, and the cumulants that follow from that.
+
+A *target* is a smooth function of the state at one time. See the package for the formulas.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion import flow
+from mlcdf.expansion.linearised import Linearised
+from mlcdf.expansion.meter import product_work
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The points of the grid at which some targets are read, in rising order, and their shapes."""
+
+    points: np.ndarray
+    gradients: np.ndarray  # (targets, species)
+    hessians: np.ndarray | None = None  # (targets, species, species), unless all are 0
+
+    def part(self, some: slice) -> Targets:
+        """Return some of them."""
+        hessians = None if self.hessians is None else self.hessians[some]
+        return Targets(self.points[some], self.gradients[some], hessians)
+
+
+class Response:
+    """The adjoint of some targets. An array's axes run over the steps, its items and the targets.
+
+    Attributes
+    ----------
+    adjoints
+        λ: what a molecule more of each species adds to a target.
+    effects
+        w: what a firing of each reaction adds.
+    """
+
+    def __init__(self, linearised: Linearised, targets: Targets) -> None:
+        self.linearised, self.targets = linearised, targets
+        kinetics, self.steps = linearised.kinetics, slice(int(targets.points.max()))
+        steps, count, wanted = self.steps.stop, linearised.count, len(targets.points)
+        passes = 3 * len(kinetics.curvatures.of) + 2 * len(kinetics.slopes.of)
+        passes += 12 * len(kinetics.laws) + 4 * count
+        products = work.MULTIPLY_ADD * count * (3 * count + 2 * len(kinetics.laws))
+        each = 5 * work.NUMPY_CALL + wanted * (work.ARRAY_ENTRY * passes + products)
+        linearised.meter.spend(100 * work.NUMPY_CALL + steps * each)
+
+        self.adjoints, adjoint = np.empty((steps, count, wanted)), np.zeros((count, wanted))
+        self._born = {int(point): targets.points == point for point in np.unique(targets.points)}
+        for k in reversed(range(steps)):
+            if (born := self._born.get(k + 1)) is not None:
+                adjoint[:, born] = targets.gradients[born].T
+            if (jump := linearised.jumps.get(k + 1)) is not None:
+                adjoint = jump.T @ adjoint
+            self.adjoints[k] = linearised.halves[k].T @ adjoint
+            adjoint = linearised.halves[k].T @ self.adjoints[k]
+        self.effects = kinetics.changes @ self.adjoints
+        self._squares = self.effects**2
+
+    def integral(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return for each target the integral over time of a weighted sum of its values."""
+        weights = weights[self.steps] * self.linearised.spans[self.steps, None]
+        return weights.ravel() @ values.reshape(weights.size, len(self.targets.points))
+
+    @cached_property
+    def leads(self) -> np.ndarray:
+        """u = C λ: the covariance of each species with a target."""
+        return self.linearised.covariances[self.steps] @ self.adjoints
+
+    @cached_property
+    def _finals(self) -> np.ndarray:
+        """The (targets, species, species) covariances when the targets are read."""
+        return np.array([self.linearised.kept[point] for point in self.targets.points.tolist()])
+
+    @cached_property
+    def final_leads(self) -> np.ndarray:
+        """The (targets, species) covariances of each species with a target, at its own time."""
+        kept, targets = self.linearised.kept, self.targets
+        found = np.empty_like(targets.gradients)
+        for point, born in self._born.items():
+            found[born] = targets.gradients[born] @ kept[point]
+        return found
+
+    def variance(self) -> np.ndarray:
+        """Return the variance of each target."""
+        return np.maximum((self.final_leads * self.targets.gradients).sum(axis=1), 0)
+
+    def shift(self) -> np.ndarray:
+        """Return by how much the mean of each exceeds its value on the path."""
+        found = self.integral(self.linearised.biases, self.effects)
+        if self.targets.hessians is not None:
+            found += (self.targets.hessians * self._finals).sum(axis=(1, 2)) / 2
+        return found
+
+    def third(self) -> np.ndarray:
+        """Return the third cumulant of each."""
+        linearised, u, w = self.linearised, self.leads, self.effects
+        slopes, curvatures = linearised.kinetics.slopes, linearised.kinetics.curvatures
+        found = self.integral(linearised.rates, self._squares * w)
+        found += 3 * self.integral(linearised.slopes, u[:, slopes.by[0]] * self._squares[:, slopes.of])
+        bends = u[:, curvatures.by[0]] * u[:, curvatures.by[1]] * w[:, curvatures.of]
+        found += 3 * self.integral(linearised.curvatures, bends)
+        if self.targets.hessians is not None:
+            last = self.final_leads
+            found += 3 * np.einsum("ti,tij,tj->t", last, self.targets.hessians, last)
+        return found
+
+    def lumps(self) -> np.ndarray:
+        """Return the fourth cumulant that the firings would give if their rates were fixed."""
+        return self.integral(self.linearised.rates, self._squares**2)
+
+    def bursts(self) -> np.ndarray:
+        """Return the part of that which comes from effects beyond one molecule."""
+        excess = np.maximum(self._squares - 1, 0)
+        return self.integral(self.linearised.rates, self._squares * excess)
+
+    def noise_shift(self) -> np.ndarray:
+        """Return the variance that the biases of the propensities would add."""
+        return self.integral(self.linearised.biases, self._squares)
+
+    def doubtful_shift(self) -> np.ndarray:
+        """Return the next order of the shift, if a bias errs by the share that it is of its rate."""
+        biases, rates = self.linearised.biases, self.linearised.rates
+        shares = np.abs(biases) / (rates + np.abs(biases) + 1e-300)
+        return np.abs(self.integral(biases * shares, self.effects))
+
+    def rounding(self) -> np.ndarray:
+        """Return the variance that rounding can add, where fast reactions nearly cancel."""
+        linearised, kinetics = self.linearised, self.linearised.kinetics
+        gross = np.abs(kinetics.changes) @ np.abs(self.adjoints)
+        pulls = np.abs(self.leads)[:, kinetics.slopes.by[0]] * gross[:, kinetics.slopes.of]
+        found = self.integral(linearised.rates, gross**2)
+        return np.finfo(float).eps * (found + 2 * self.integral(np.abs(linearised.slopes), pulls))
+
+    def bent(self) -> np.ndarray:
+        """Return the variance that comes from the curvature of the path's response."""
+        linearised, targets, kinetics = self.linearised, self.targets, self.linearised.kinetics
+        found, curvatures = np.zeros(len(targets.points)), kinetics.curvatures
+        if targets.hessians is None and not len(curvatures.of):
+            return found
+        alive = np.searchsorted(targets.points, np.arange(self.steps.stop), side="right")
+        products = flow.products(linearised.depths[self.steps]) + 6
+        costs = products * (3 * work.NUMPY_CALL + (len(found) - alive) * product_work(linearised.count))
+        linearised.meter.expect(costs.sum())
+        bends = np.zeros((len(found), linearised.count, linearised.count))
+        for k in reversed(range(self.steps.stop)):
+            linearised.meter.spend(costs[k])
+            if (born := self._born.get(k + 1)) is not None and targets.hessians is not None:
+                bends[born] = targets.hessians[born]
+            some, half, span = slice(alive[k], None), linearised.halves[k], linearised.spans[k]
+            if (jump := linearised.jumps.get(k + 1)) is not None:
+                bends[some] = jump.T @ bends[some] @ jump
+            source = kinetics.weighted_curvature(linearised.curvatures[k], self.effects[k, :, some])
+            jacobian = kinetics.jacobians(linearised.slopes[k])
+            _, added = flow.flow(jacobian.T, source, span / 2, linearised.depths[k])
+            middle = half.T @ bends[some] @ half + added
+            noise = kinetics.diffusions(linearised.rates[k])
+            spread = (middle @ linearised.covariances[k]) * (noise @ middle)
+            found[some] += span * spread.sum(axis=(1, 2))
+            bends[some] = half.T @ middle @ half + added
+        return np.abs(found)

@@ -1,0 +1,125 @@
+"""A distribution from its first three cumulants, and how far it may be from the true one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+#: The most that a normal CDF moves with its mean, its variance and its third cumulant, each in
+#: units of the standard deviation.
+BY_MEAN, BY_VARIANCE, BY_THIRD = 0.4, 0.121, 0.067
+
+#: The error of a shifted gamma distribution, for each unit of the squared skewness, of `lumps` and
+#: of `bent`, and of the squared step of the counts. `make calibration` checks them.
+_SKEWED, _LUMPY, _BENT, _STEPPED = 0.03, 0.1, 0.15, 0.004
+
+#: A count is taken to be as far from Poisson as can be if its variance differs from its mean by
+#: this share. Beyond so many molecules, a shifted gamma distribution always serves better.
+_NOT_POISSON, _FEW = 0.3, 300
+
+#: The standard deviations that a table spans on each side, and further molecules for a long tail.
+_SPAN, _TAIL = 7.5, 12
+
+#: A smaller skewness would be lost to rounding.
+_LEAST_SKEWNESS = 2e-5
+
+
+def count_cdf(counts: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the CDF of the binomial or negative binomial distribution with two given moments."""
+    from scipy.special import betainc
+
+    mean = np.maximum(mean, 1e-100)
+    ratio = np.clip(variance / mean, 1e-9, 1e12)
+    ratio = np.where(np.abs(ratio - 1) < 1e-7, 1 + 1e-7, ratio)  # Poisson is the limit of both
+    size, whole = mean / np.abs(ratio - 1), np.maximum(np.floor(counts), 0)
+    first = np.where(ratio > 1, size, size - whole)
+    found = betainc(np.maximum(first, 1e-300), whole + 1, np.minimum(ratio, 1 / ratio))
+    return np.where(counts < 0, 0.0, np.where(first > 0, found, 1.0))
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The cumulants of one target, and the signs of what they leave out. See `Response`.
+
+    Its values are `origin` plus multiples of `unit`, or any at all if that is 0.
+    """
+
+    mean: float
+    variance: float
+    third: float
+    lumps: float
+    bursts: float
+    bent: float
+    origin: float
+    unit: float
+    is_count: bool
+
+    @property
+    def scale(self) -> float:
+        """The width against which an error in a cumulant counts."""
+        return max(math.sqrt(self.variance), BY_MEAN * self.unit, 1e-70)
+
+    def moved(self, mean: float, variance: float = 0.0, third: float = 0.0) -> float:
+        """Return how far some errors in the cumulants move the CDF."""
+        scale = self.scale
+        moves = BY_MEAN * mean / scale, BY_VARIANCE * variance / scale**2, BY_THIRD * third / scale**3
+        return sum(map(abs, moves))
+
+    def errors(self) -> tuple[str, dict[str, float]]:
+        """Return the family of distributions that suits best, and the parts of its error."""
+        scale, curvature = self.scale, _BENT * self.bent / self.scale**2
+        lumps, skewness = _LUMPY * self.lumps / scale**4, self.third / scale**3
+        families = {}
+        if self.variance > self.unit**2 / 4:
+            stepped = _STEPPED * (self.unit / scale) ** 2
+            families["gamma"] = {"skewness": _SKEWED * skewness**2, "lumps": lumps + stepped}
+        if self.is_count and self.unit == 1 and 0 < self.mean < _FEW:
+            ratio = self.variance / self.mean
+            unmatched = self.moved(0, 0, self.third - self.variance * (2 * ratio - 1))
+            lumps *= min(abs(ratio - 1) / _NOT_POISSON, 1)
+            lumps += _LUMPY * self.bursts / scale**4
+            families["count"] = {"skewness": unmatched, "lumps": lumps}
+        off = abs(self.mean - self._nearest()) + self.variance / (self.unit or 1e-70)
+        families["certain"] = {"lumps": off / (self.unit or 1e-70)}  # by Chebyshev's inequality
+        best = min(families, key=lambda family: sum(families[family].values()))
+        return best, {"skewness": 0.0} | families[best] | {"curvature": curvature}
+
+    def _nearest(self) -> float:
+        if not self.unit:
+            return self.mean
+        return self.origin + self.unit * float(np.round((self.mean - self.origin) / self.unit))
+
+    def stride(self, most: int) -> float:
+        """Return the distance between the values of a table that has at most so many."""
+        least = 2 * _SPAN * math.sqrt(self.variance) / most
+        return self.unit * max(math.ceil(least / self.unit), 1) if self.unit else least
+
+    def table(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, and the CDF at each."""
+        from scipy import special
+
+        family, deviation = self.errors()[0], math.sqrt(self.variance)
+        if family == "certain":
+            return np.array([self._nearest()]), np.ones(1)
+        if family == "count":
+            values = np.arange(math.ceil(self.mean + _SPAN * deviation) + _TAIL, dtype=float)
+            cdf = count_cdf(values, np.array(self.mean), np.array(self.variance))
+        else:
+            stride = self.stride(most)
+            reach = math.ceil(_SPAN * deviation / stride)
+            values = self._nearest() + stride * np.arange(-reach, reach + 1)
+            values = values[values >= 0] if self.is_count else values
+            # Rounding to the values adds a twelfth of a squared step to the variance (Sheppard).
+            deviation = math.sqrt(self.variance - self.unit**2 / 12)
+            skewness = self.third / deviation**3
+            shape = 4 / max(abs(skewness), _LEAST_SKEWNESS) ** 2
+            z = (values + stride / 2 - self.mean) / deviation
+            if skewness >= 0:
+                cdf = special.gammainc(shape, np.maximum(shape + z * math.sqrt(shape), 0))
+            else:
+                cdf = special.gammaincc(shape, np.maximum(shape - z * math.sqrt(shape), 0))
+        cdf[-1] = 1
+        held = np.diff(cdf, prepend=0) > 0
+        return values[held], cdf[held]

@@ -1,0 +1,89 @@
+"""The long run, as a late time by which a single stable state has been reached.
+
+Given for ever, chance finds every state. So the steady state must attract from the far corners of
+what the conservation laws allow, and no corner may lack the means to make a species again.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.kinetics import Kinetics
+from mlcdf.expansion.meter import UnfitError, product_work
+from mlcdf.expansion.path import Path
+
+#: A path has settled when it has had so many of its slowest relaxation times, and has moved by
+#: less than this share of a Poisson standard deviation since a time that is so many times earlier.
+_RELAXATIONS, _STILL, _LONGER = 25, 1e-3, 4.0
+
+#: The most times by which the horizon is lengthened.
+_MOST_ROUNDS = 40
+
+#: The corners lie at so many times the largest amount that the path has had.
+_FAR = 30
+
+
+def settle(kinetics: Kinetics, path: Path) -> float:
+    """Extend a path until it is at a stable steady state, and return the time."""
+    from scipy.linalg import orth
+
+    count, basis = len(kinetics.species), orth(kinetics.changes.T)
+    if not basis.size:
+        return path.time + 1
+    for _ in range(_MOST_ROUNDS):
+        path.meter.spend(50 * work.NUMPY_CALL + 40 * product_work(count))
+        state = kinetics.bounded(path.state)
+        jacobian = kinetics.jacobians(kinetics.slopes.over(state, 0.0))
+        rates = np.linalg.eigvals(basis.T @ jacobian @ basis).real
+        quickest = np.abs(jacobian).max() or 1.0
+        if path.time and _are_close(state, path.at([path.time / _LONGER])[0], _STILL):
+            if rates.max() > -1e-13 * quickest:
+                break
+            if -rates.max() * path.time > _RELAXATIONS:
+                return path.time
+        path.extend(max(_LONGER * path.time, 1 / quickest))
+    raise UnfitError("The rate equations do not settle at a stable steady state.")
+
+
+def check_corners(kinetics: Kinetics, agenda: Agenda, path: Path) -> None:
+    """Refuse a steady state that is not the only fate of the network."""
+    count, steady = len(kinetics.species), kinetics.bounded(path.state)
+    for corner in _corners(kinetics, path):
+        lost = (steady[:count] > _STILL) & ~kinetics.reachable(corner > 0)
+        state = np.r_[corner, steady[count:]]
+        if lost.any():
+            fate = f"{kinetics.species[lost.argmax()]} dies out for good"
+        else:
+            other = Path(kinetics, agenda, path.accuracy, path.meter, (0.0, state))
+            settle(kinetics, other)
+            if _are_close(other.state, steady, 1):
+                continue
+            moved = int(np.argmax(np.abs(other.state - steady)))
+            fate = f"{kinetics.names[moved]} settles at {max(other.state[moved], 0):.3g}"
+        raise UnfitError(f"The steady state is not the only fate: from some states, {fate}.")
+
+
+def _corners(kinetics: Kinetics, path: Path) -> np.ndarray:
+    """Return for each species a state with the most of it and little else, and one with little."""
+    from scipy.linalg import null_space
+    from scipy.optimize import linprog
+
+    count, conserved = len(kinetics.species), null_space(kinetics.changes).T
+    amounts = kinetics.start[:count]
+    far = _FAR * (1 + path.at(path.steps)[:, :count].max())
+    if not len(conserved):
+        return np.vstack([np.zeros(count), far * np.eye(count)])
+    corners = []
+    for costs in np.vstack([np.ones(count), 1 - 2 * count * np.eye(count)]):
+        path.meter.spend(2000 * work.NUMPY_CALL)
+        found = linprog(costs, A_eq=conserved, b_eq=conserved @ amounts / far, bounds=(0, 1))
+        if found.success:
+            corners.append(np.round(found.x * far, 3))
+    return np.unique(np.maximum(corners, 0), axis=0)
+
+
+def _are_close(one: np.ndarray, other: np.ndarray, deviations: float) -> bool:
+    sizes = np.abs(one) + 1
+    return bool((np.abs(one - other) < deviations * np.sqrt(sizes) + 1e-7 * sizes).all())
