@@ -76,9 +76,15 @@ class Agenda:
         raise SimulationError(f"At time {time:g} the events set each other off without end.")
 
     def _read(self, event: int, states: np.ndarray, time: float) -> list[Any]:
-        kinetics = self._kinetics
-        known = {**kinetics.model.parameters, **dict(zip(kinetics.names, states.T, strict=True))}
-        return [np.copy(tree.evaluate(known, time)) for tree in self._values[event]]
+        kinetics, found = self._kinetics, []
+        for tree in self._values[event]:
+            value = tree.evaluate(kinetics.values_in(states), time)
+            if kinetics.macroscopic and tree.op == "floor":  # it is counts that are rounded
+                counts = np.where(np.arange(states.shape[1]) < len(kinetics.species), states.round(), states)
+                real, whole = (tree.args[0].evaluate(kinetics.values_in(x), time) for x in (states, counts))
+                value = np.floor(whole) + (real - whole)
+            found.append(np.copy(value))
+        return found
 
     def turns(self, x: np.ndarray, start: float, end: float) -> list[float]:
         """Return the times between two alarms at which a smooth function of time turns or is 0.

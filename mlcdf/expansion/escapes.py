@@ -19,17 +19,18 @@ from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.meter import OverBudgetError, UnfitError, product_work
 from mlcdf.expansion.outputs import Outputs
 from mlcdf.expansion.path import Path
+from mlcdf.expansion.response import Response, Targets
 
 #: A species is *wild* if its standard deviation passes this share of its amount. The wild may
 #: multiply among themselves by the exponential of so much. So many steps are looked at.
 _WILD, _MOST_GROWTH, _GROWTH_STEPS = 0.25, 0.7, 60
 
-#: A reaction is *strained* if its bias passes this share of its rate. That matters if so many
-#: firings are at stake, and if its species have jumps of this share of their standard deviations.
-_STRAINED, _AT_STAKE, _LUMPY = 0.1, 0.1, 0.3
+#: A reaction is *strained* if its bias passes this share of its rate. So many are looked into.
+_STRAINED, _MOST_STRAINED = 0.1, 4
 
-#: The most strained reactions whose species are looked into.
-_MOST_STRAINED = 4
+#: A firing is *lumpy* if it moves a species by this share of its standard deviation. A reaction is
+#: silenced if it gives this share of the lumps. That may move a target by so many of its own.
+_LUMPY, _LEAST_SHARE, _HELD = 0.2, 0.01, 4
 
 #: The barrier of a cubic well is a third as high as the parabola of its bottom would make it.
 _CUBIC = 3
@@ -72,25 +73,6 @@ def check_growth(linearised: Linearised, negligible: float) -> None:
             )
 
 
-def check_strain(linearised: Linearised) -> None:
-    """Refuse a reaction whose mean rate hangs on a few firings, and is far from that of the path."""
-    kinetics, curvatures = linearised.kinetics, linearised.kinetics.curvatures
-    biases, deviations = np.abs(linearised.biases), np.sqrt(linearised.variances)
-    stakes = biases * (biases > _STRAINED * linearised.rates) * linearised.spans[:, None]
-    stakes[:, kinetics.irregular] = 0  # their residuals are measured
-    totals = stakes.sum(axis=0)
-    for j in np.argsort(-totals)[:_MOST_STRAINED]:
-        if not totals[j] > _AT_STAKE:
-            return
-        k = int(np.searchsorted(np.cumsum(stakes[:, j]), totals[j] / 2))
-        species = np.unique(curvatures.by[:, curvatures.of == j])
-        if (reach.jump_sizes(linearised, k + 1, species) > _LUMPY * deviations[k, species]).all():
-            raise UnfitError(
-                f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} hangs "
-                "on a few firings, so its mean is not its rate at the mean amounts."
-            )
-
-
 @dataclass(frozen=True)
 class _Push:
     """A deviation at the middle of a step, which is led by one species."""
@@ -112,7 +94,53 @@ class Probes:
         self._tails, self._linearised = tails, tails.linearised
         self._agenda, self._outputs = agenda, outputs
 
-    def check(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
+    def check_silences(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
+        """Refuse if a (times, outputs) target hangs on a few firings that may fail to come.
+
+        The rate equations spread such a firing thinly, and even a part of one may saturate a
+        reaction. That reaction is then strained. So the firings behind it are held back for as
+        long as chance may hold them back.
+        """
+        linearised, kinetics = self._linearised, self._linearised.kinetics
+        biases = np.abs(linearised.biases)
+        stakes = biases * (biases > _STRAINED * linearised.rates) * linearised.spans[:, None]
+        totals, curvatures = stakes.sum(axis=0), kinetics.curvatures
+        for j in np.argsort(-totals)[: min(_MOST_STRAINED, (totals > negligible).sum())]:
+            k = int(np.searchsorted(np.cumsum(stakes[:, j]), totals[j] / 2))
+            species = np.unique(curvatures.by[:, curvatures.of == j])
+            silenced, start, end = self._silence(k, species, negligible)
+            if not silenced.any():
+                continue
+            later, accuracy = times > start, linearised.path.accuracy
+            first = start, linearised.path.at([start])[0]
+            held = Path(kinetics.without(silenced), self._agenda, accuracy, linearised.meter, first)
+            path = Path(kinetics, self._agenda, accuracy, linearised.meter, (end, held.extend(end).state))
+            states = np.vstack([held.at(times[later & (times < end)]), path.extend(times[-1]).at(times[times >= end])])
+            if not (np.abs(self._change(states, times[later])) <= _HELD * scales[later]).all():
+                raise UnfitError(
+                    f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} "
+                    f"hangs on a few firings of {kinetics.labels[silenced.argmax()]}."
+                )
+
+    def _silence(self, k: int, species: np.ndarray, negligible: float) -> tuple[np.ndarray, float, float]:
+        """Return the reactions that make some species lumpy at a step, and when to silence them."""
+        linearised = self._linearised
+        targets = Targets(np.full(len(species), k + 1), np.eye(linearised.count)[species])
+        firings = linearised.rates * linearised.spans[:, None]
+        effects = Response(linearised, targets).effects / np.sqrt(linearised.variances[k, species] + 1e-300)
+        lumps = firings[: k + 1] * (effects**4).sum(axis=2) * (np.abs(effects).max(axis=2) > _LUMPY)
+        silenced = lumps.sum(axis=0) > _LEAST_SHARE * lumps.sum()
+        start = int(np.searchsorted(np.cumsum(lumps.sum(axis=1)), _LEAST_SHARE * lumps.sum()))
+        expected = np.r_[0, np.cumsum(firings[start:, silenced].sum(axis=1))]
+        end = np.interp(-math.log(negligible), expected, linearised.grid[start:])
+        return silenced, linearised.grid[start], float(end)
+
+    def _change(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return by how much the outputs of some states exceed those of the path."""
+        values = self._outputs.values
+        return values.over(states, times) - values.over(self._linearised.path.at(times), times)
+
+    def check_pushes(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
         """Refuse if a push leaves more in a (times, outputs) target than a smooth response can."""
         linearised, count = self._linearised, len(self._linearised.spans)
         steps = np.unique(np.linspace(0, count - 1, _PUSH_STEPS + 2)[1:-1].round().astype(int))
@@ -169,9 +197,7 @@ class Probes:
         ]
 
     def _is_smooth(self, push: _Push, times: np.ndarray, scales: np.ndarray) -> bool:
-        linearised, outputs = self._linearised, self._outputs
-        linear = self._linear_effect(push, times)
-        base = outputs.values.over(linearised.path.at(times), times)
+        linearised, linear = self._linearised, self._linear_effect(push, times)
 
         def effect(share: float) -> np.ndarray:
             state = linearised.states[push.step].copy()
@@ -179,7 +205,7 @@ class Probes:
             start = linearised.middles[push.step], state
             accuracy = linearised.path.accuracy
             path = Path(linearised.kinetics, self._agenda, accuracy, linearised.meter, start)
-            return outputs.values.over(path.extend(times[-1]).at(times), times) - base
+            return self._change(path.extend(times[-1]).at(times), times)
 
         try:
             full = np.abs(effect(1))

@@ -119,6 +119,9 @@ class Expansion:
             settled = steady.settle(kinetics, self._path)
             self._times = np.r_[self._times, 1.5 * settled, 3 * settled]
             self._path.extend(self._times[-1])
+        for time, jump in self._path.jumps.items():
+            if np.abs(jump - jump.round()).max() > 1e-3:
+                raise UnfitError(f"At time {time:g} an event rounds a fraction of a count.")
         kinetics.check_rates(self._path.at(self._path.steps), np.array(self._path.steps))
 
     def _solve_path(self, looser: float, largest: float) -> Path:
@@ -224,7 +227,6 @@ class Expansion:
         tails = residuals = None
         if (curved or kinetics.irregular) and len(linearised.spans):
             escapes.check_growth(linearised, self._negligible)
-            escapes.check_strain(linearised)
             tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
             residuals = Residuals(tails) if kinetics.irregular else None
         if tails and wires.nodes:
@@ -237,7 +239,8 @@ class Expansion:
         if tails:
             scales = np.array([math.inf if each.is_fixed else each.shape.scale for each in found])
             probes = escapes.Probes(tails, self._agenda, self._outputs)
-            probes.check(self._times, scales.reshape(len(self._times), -1), self._negligible)
+            for check in (probes.check_silences, probes.check_pushes):
+                check(self._times, scales.reshape(len(self._times), -1), self._negligible)
         if tails and self._endless:
             steady.check_corners(kinetics, self._agenda, self._path)
 
@@ -310,6 +313,7 @@ def _check_features(program: Program, endless: bool) -> None:
     for event in model.events:
         for target, formula in event.assignments.items():
             tree = model.expand(formula)
+            tree = tree.args[0] if tree.op == "floor" else tree
             reads = any(name in model.initial for name in tree.names())
             if tree.random or (reads and not (target in model.initial and is_affine(tree, model.initial))):
                 raise UnfitError(

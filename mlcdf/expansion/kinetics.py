@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mlcdf.expansion.meter import UnfitError
+from mlcdf.expansion.pruning import prune
 from mlcdf.expansion.tape import Derivatives, Tape, Values
 from mlcdf.network.clock import just_after, widen_instants
 from mlcdf.network.expression import COMPARISONS, Expr, apply, name
@@ -49,17 +51,17 @@ class Kinetics:
     def __init__(self, program: Program, macroscopic: bool) -> None:
         self.program, self.model = program, program.model
         model = self.model
-        self.reactions = sorted(j for members in program.members for j in members)
+        self.macroscopic = macroscopic
+        self.reactions, self.names, self.constants = prune(program)
         reactions = [model.reactions[j] for j in self.reactions]
         self.labels = [reaction.label for reaction in reactions]
-        self.names = self._find_names()
         self.species = [text for text in self.names if text in model.initial]
         self.start = program.initial[[program.row[text] for text in self.names]]
         self.changes = self._table([model.changes(reaction) for reaction in reactions])
         self.needs = self._table([program.needs(reaction) for reaction in reactions])
         assigned = {text for event in model.events for text in event.assignments}
         self.assigned = np.array([text in assigned for text in self.species], dtype=bool)
-        self.tape = Tape(self.names, len(self.species), model.parameters)
+        self.tape = Tape(self.names, len(self.species), self.constants)
         self.irregular: list[int] = []
         self._pairs = np.zeros_like(self.changes)  # Aⁿ exceeds A (A - 1) ... by so many Aⁿ⁻¹
         self.written = [self.tape.add(widen_instants(model.propensities[j])) for j in self.reactions]
@@ -67,18 +69,7 @@ class Kinetics:
         self._stop_without_reactants(1.0 if macroscopic else _NARROW)
         self.rates = Values(self.tape, self.laws)
         self.slopes = Derivatives(self.tape, self.laws, 1)
-        self._ceiling = np.r_[self._ceilings(), np.full(len(self.names) - len(self.species), np.inf)]
         self._floor = np.where(np.arange(len(self.names)) < len(self.species), 0, -np.inf)
-
-    def _find_names(self) -> list[str]:
-        program, model = self.program, self.model
-        trees = [*program.outputs.values(), *model.triggers(), *model.alarms()]
-        trees += [model.propensities[j] for j in self.reactions]
-        trees += [model.expand(v) for event in model.events for v in event.assignments.values()]
-        used = {text for tree in trees for text in tree.names()}
-        used.update(*(program.needs(model.reactions[j]) for j in self.reactions))
-        used.update(*(event.assignments for event in model.events))
-        return [text for text in program.names if text in used]
 
     def _table(self, rows: list[dict[str, int]]) -> np.ndarray:
         table = [[row.get(text, 0) for text in self.species] for row in rows]
@@ -88,10 +79,11 @@ class Kinetics:
         if parts := self.program.mass_action(self.reactions[k]):
             rate, falling = parts
             if macroscopic:
-                orders = Counter(text for factor in falling for text in factor.names())
+                fixed = [factor for factor in falling if factor.names()[0] in self.constants]
+                orders = Counter(factor.names()[0] for factor in falling if factor not in fixed)
                 for text, order in orders.items():
                     self._pairs[k, self.species.index(text)] = math.comb(order, 2)
-                return apply("*", rate, *map(name, orders.elements()))
+                return apply("*", rate, *fixed, *map(name, orders.elements()))
             return apply("*", rate, *(apply("max", f, 0) if f.args else f for f in falling))
         if self.tape.reads[self.written[k]] or self.needs[k].any():
             self.irregular.append(k)
@@ -136,11 +128,6 @@ class Kinetics:
                     fading = apply("min", 1, name(self.species[i]) / width)
                     self.laws[k] = tape.apply("*", self.laws[k], tape.add(fading))
 
-    def _ceilings(self) -> np.ndarray:
-        """Return 0 for a species that can never appear, lest rounding seed it, or else infinity."""
-        present = self.assigned | (self.start[: len(self.species)] > 0)
-        return np.where(self.reachable(present), np.inf, 0)
-
     def reachable(self, present: np.ndarray) -> np.ndarray:
         """Say which species can be made from those that are present, going by reactants alone."""
         while True:
@@ -152,7 +139,18 @@ class Kinetics:
 
     def bounded(self, x: np.ndarray) -> np.ndarray:
         """Return states with no amount below 0, where a solver's trials may stray."""
-        return np.minimum(np.maximum(x, self._floor), self._ceiling)
+        return np.maximum(x, self._floor)
+
+    def values_in(self, states: np.ndarray) -> dict[str, Any]:
+        """Return the value of every name, given (..., names) states."""
+        return self.constants | dict(zip(self.names, np.moveaxis(states, -1, 0), strict=True))
+
+    def without(self, silenced: np.ndarray) -> Kinetics:
+        """Return a copy in which some reactions change nothing."""
+        other = copy.copy(self)
+        other.changes = self.changes * ~silenced[:, None]
+        vars(other).pop("_jacobian", None)
+        return other
 
     def rates_over(self, x: np.ndarray, times: Any) -> np.ndarray:
         """Return the (..., reactions) rates at (..., names) states. 0/0 counts as 0."""
@@ -161,7 +159,7 @@ class Kinetics:
 
     def check_rates(self, x: np.ndarray, times: np.ndarray, may_reverse: bool = False) -> None:
         """Refuse a rate that is not a number, or is below 0, along a (times, names) path."""
-        later = np.maximum(x[1:], np.minimum(self._ceiling, _TRACE) + self._floor)
+        later = np.maximum(x[1:], _TRACE + self._floor)
         rates = self.rates.over(np.vstack([x[:1], later]), just_after(times))
         bad = ~np.isfinite(rates)
         if not may_reverse:

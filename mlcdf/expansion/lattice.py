@@ -53,5 +53,5 @@ def staircase(response: Response, target: int, shape: Shape, negligible: float) 
                 break
             linearised.meter.spend(6 * work.NUMPY_CALL + 8 * work.ARRAY_ENTRY * effects.size)
             fading = (counts * (1 - np.cos(2 * np.pi / period * effects))).sum()
-            worst = max(worst, error * math.exp(-fading))
+            worst = max(worst, min(error, counts[effects != 0].sum()) * math.exp(-fading))
     return worst

@@ -21,6 +21,10 @@ from mlcdf.network.clock import just_after
 #: many that shrink toward the end, down to this share of the whole.
 _SOLVER_STEPS, _EVEN_STEPS, _CLOSING_STEPS, _CLOSEST = 10, 12, 8, 0.01
 
+#: A large network starts with fewer, but at least so many: those that take this work if each is
+#: halved as often as is usual.
+_FEWEST_STEPS, _FIRST_WORK, _USUAL_DEPTH = 16, 0.7 * work.SECOND, 10
+
 #: Steps shrink by this ratio toward an output that relaxes quickly, until it changes by so little.
 _GRADING, _LAST_CHANGE = 3, 0.3
 
@@ -44,6 +48,8 @@ def first_grid(kinetics: Kinetics, outputs: Outputs, path: Path, times: np.ndarr
         + np.interp(known, closing, np.arange(len(closing)))
         + _EVEN_STEPS * known / end
     )
+    affordable = _FIRST_WORK / (flow.products(_USUAL_DEPTH) * product_work(len(kinetics.species)))
+    measure *= min(max(affordable, _FEWEST_STEPS) / measure[-1], 1)
     stops = np.array(path.stops)
     beside = times[np.minimum(np.searchsorted(just_after(times), stops), len(times) - 1)]
     fixed = np.unique(np.r_[0, times, stops[~np.isclose(stops, beside, rtol=1e-13, atol=0)]])
@@ -109,7 +115,7 @@ class Linearised:
         self.rates = np.maximum(kinetics.rates_over(self.states, self.middles), 0)
         self.slopes = kinetics.slopes.over(self.states, self.middles)
         self.curvatures = curvatures.over(self.states, self.middles)
-        self.jumps = {int(np.abs(grid - time).argmin()): jump for time, jump in path.jumps.items()}
+        self.jumps = {int(np.abs(grid - time).argmin()): jump.round() for time, jump in path.jumps.items()}
         self.halves, self.covariances = np.empty((2, steps, self.count, self.count))
         self.depths = np.empty(steps, dtype=int)
         self._find_flows()

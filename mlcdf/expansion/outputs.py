@@ -81,6 +81,6 @@ class Outputs:
         kinetics, species = self._kinetics, self.through[output]
         if species is None:
             return values
-        known = {**kinetics.model.parameters, **dict(zip(kinetics.names, state, strict=True))}
+        known = kinetics.values_in(state)
         known[kinetics.species[species]] = values
         return np.broadcast_to(self._written[output].evaluate(known, time), values.shape)

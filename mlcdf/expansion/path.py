@@ -25,6 +25,9 @@ _CRAWLING_STEPS, _CRAWLING_SHARE = 1000, 1e-3
 #: A step of BDF, which is written in Python, over one of LSODA.
 _BDF_STEP = 5
 
+#: The alarm that ends the instant of time 0 comes before this, which no solver can step to.
+_NO_TIME = 1e-200
+
 #: Amounts beyond this have grown without bound.
 _UNBOUNDED = 1e100
 
@@ -75,7 +78,8 @@ class Path:
 
     def extend(self, end: float) -> Path:
         """Solve up to a time, and run the events of that instant."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="scipy")  # a solver that fails says so itself
             while self.time < end:
                 alarm = self._agenda.next_alarm(self.state, self.time)
                 alarm = end if just_after(alarm) >= end else alarm
@@ -115,6 +119,10 @@ class Path:
         """Go on to a stop, or to where a trigger changes. Say whether one did."""
         from scipy.integrate import OdeSolution
 
+        if stop < _NO_TIME:
+            self._pieces.append(_Piece(self.time, self.state.copy()))
+            self.time = stop
+            return False
         start, elapsed, parts = self.time, [0.0], []
         piece_state, interrupted = self.state.copy(), False
         for solver in self._steps(stop):
@@ -159,8 +167,10 @@ class Path:
             taken, mark = 0, elapsed
             while solver.status == "running":
                 self.meter.spend(weight * work.SOLVER_STEP)
-                with warnings.catch_warnings(action="ignore"):
+                try:
                     solver.step()
+                except ValueError:  # BDF cannot factor a matrix that is not finite
+                    break
                 if solver.status == "failed" or not np.abs(solver.y).max(initial=0) < _UNBOUNDED:
                     break
                 if solver.t > elapsed:

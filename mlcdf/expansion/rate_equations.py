@@ -62,7 +62,7 @@ def rate_equations(
                 "events that switch on and off without end."
             ) from None
     kinetics.check_rates(path.at(path.steps), np.array(path.steps), may_reverse=True)
-    known = {**model.parameters, **dict(zip(kinetics.names, path.at(grid).T, strict=True))}
+    known = kinetics.values_in(path.at(grid))
     columns = {
         name: np.broadcast_to(tree.evaluate(known, grid), grid.shape).astype(float)
         for name, tree in program.outputs.items()

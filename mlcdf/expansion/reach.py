@@ -55,11 +55,13 @@ class Reach:
         self.linearised, steps = linearised, len(linearised.spans)
         self.sizes = np.ones((steps, linearised.count))
         points = np.unique(np.ceil(np.linspace(0, steps, _WITNESSES + 1)[1:]).astype(int))
-        before, start = np.ones(len(species)), 0
-        for point in points.tolist():
-            after = jump_sizes(linearised, point, species)
-            self.sizes[start:point, species] = np.maximum(before, after)
-            before, start = after, point
+        deviations, start = np.sqrt(linearised.variances[:, species]) + 1e-300, 0
+        for point, end in zip(points.tolist(), [*points[1:].tolist(), steps], strict=True):
+            # Each witness speaks for the steps on both sides. Jumps shrink as their sum does.
+            shrunk = np.minimum(deviations[start:end] / deviations[point - 1], 1)
+            sizes = jump_sizes(linearised, point, species) * shrunk
+            self.sizes[start:end, species] = np.maximum(self.sizes[start:end, species], sizes)
+            start = point
 
     def size_along(self, gradients: np.ndarray, variances: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Return the size of the jumps of a function, from its (steps, species) gradients."""

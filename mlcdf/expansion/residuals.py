@@ -31,9 +31,10 @@ _NORMAL = 3.5
 #: where all their states together hold about so many numbers.
 _MOST_STEPS, _FEWEST_STEPS, _NUMBERS = 200, 32, 2e7
 
-#: A law whose residual passes this share of its rate may be at its capacity. A queue then forms,
-#: unless so many waiting molecules drain by this share of their turnover.
-_STRAINED, _QUEUE, _DRAINING = 0.05, 30, 0.2
+#: A law whose residual passes this share of its rate may be at its capacity. It is, if so many more
+#: molecules raise it by less than this factor. They then queue, unless their net removal is this
+#: share of their turnover.
+_STRAINED, _QUEUE, _SATURATED, _DRAINING = 0.05, 30, 2, 0.2
 
 
 @dataclass(frozen=True)
@@ -120,28 +121,38 @@ class Residuals:
         states[..., : linearised.count] += offsets[..., None] * direction[:, None]
         if species is not None:
             states[..., species] = states[..., species].round()
-        rates = values.over(kinetics.bounded(states), self._times[:, None])
+        states = kinetics.bounded(states)
+        rates = values.over(states, self._times[:, None])
         if species is not None:
             rates = np.where(states[..., species, None] >= kinetics.needs[laws, species], rates, 0)
         rates = np.where(rates > 0, np.minimum(rates, 1e100), 0)
 
-        slopes, curvatures = kinetics.slopes, kinetics.curvatures
-        first = slopes.summed(linearised.slopes[steps] * direction[:, slopes.by[0]])
-        pairs = direction[:, curvatures.by[0]] * direction[:, curvatures.by[1]]
-        second = curvatures.summed(linearised.curvatures[steps] * pairs)
-        at = offsets[..., None]
-        level = linearised.rates[steps][:, laws]
-        residuals = rates - level[:, None] - at * (first[:, None, laws] + at * second[:, None, laws] / 2)
+        at, level = offsets[..., None], linearised.rates[steps][:, laws]
+        residuals = rates - level[:, None] - self._parabola(laws, states - self._states[:, None])
         residuals = np.where(weights[..., None] > 0, residuals * weights[..., None], 0)
         mean, slope = residuals.sum(axis=1), (residuals * at).sum(axis=1) / variances[:, None]
         queues = None
         if species is not None:
             strained = (np.abs(mean) > _STRAINED * level) & (kinetics.changes[laws, species] < 0)
-            queues = self._queues(species, strained.any(axis=1)) if strained.any() else None
+            queues = self._queues(species, laws, strained) if strained.any() else None
         each = self._nearest
         return _Line(species, laws, gradients[each], mean[each], slope[each], queues)
 
-    def _queues(self, species: int, strained: np.ndarray) -> np.ndarray:
+    def _parabola(self, laws: list[int], deviations: np.ndarray) -> np.ndarray:
+        """Return what the quadratic forms of some laws add, at (steps, points, names) deviations."""
+        linearised, kinetics = self._linearised, self._linearised.kinetics
+        found = np.zeros((*deviations.shape[:2], len(laws)))
+        orders = (kinetics.slopes, linearised.slopes, 1), (kinetics.curvatures, linearised.curvatures, 2)
+        for derivatives, values, factorial in orders:
+            entries = np.flatnonzero(np.isin(derivatives.of, laws))
+            linearised.meter.spend(3 * work.ARRAY_ENTRY * found[..., 0].size * len(entries))
+            terms = values[self._steps][:, None, entries] / factorial
+            for by in derivatives.by:
+                terms = terms * deviations[..., by[entries]]
+            found += terms @ (derivatives.of[entries, None] == laws)
+        return found
+
+    def _queues(self, species: int, laws: list[int], strained: np.ndarray) -> np.ndarray:
         """Return how many molecules may wait at each step, where their removal is saturated."""
         linearised, changes = self._linearised, self._linearised.kinetics.changes[:, species]
         states = self._states.copy()
@@ -149,7 +160,8 @@ class Residuals:
         rates = np.maximum(linearised.kinetics.rates_over(states, self._times), 0)
         turnover = rates @ np.abs(changes)
         pull = np.abs(rates @ changes) / (turnover + 1e-300)
-        waiting = (strained & (pull < _DRAINING))[self._nearest]
+        saturated = strained & (rates[:, laws] < _SATURATED * linearised.rates[self._steps][:, laws])
+        waiting = (saturated.any(axis=1) & (pull < _DRAINING))[self._nearest]
         walked = np.sqrt(np.cumsum(waiting * turnover[self._nearest] * linearised.spans))
         return waiting * np.minimum(1 / (pull[self._nearest] + 1e-300), walked)
 
@@ -157,7 +169,8 @@ class Residuals:
         """Return the errors in the mean and the variance of each target, and the reaction to blame."""
         linearised, steps = self._linearised, response.steps
         wanted = len(response.targets.points)
-        totals = np.zeros((2, 2, wanted))  # of the two kinds of line, which see much the same
+        of_species = np.zeros((2, wanted))
+        of_laws: dict[tuple[int, ...], np.ndarray] = {}  # their lines see much the same
         blame = np.zeros((len(linearised.kinetics.laws), wanted))
         deviations = np.sqrt(response.variance()) + 1
         for line in self._lines:
@@ -170,10 +183,14 @@ class Residuals:
             if line.queues is not None:
                 piles = line.queues[steps, None] * np.abs(response.adjoints[:, line.species])
                 mean += piles.max(axis=0, initial=0)
-            totals[int(line.species is None)] += mean, np.abs(variance)
+            errors = np.array([mean, np.abs(variance)])
+            if line.species is None:
+                of_laws[tuple(line.laws)] = np.maximum(of_laws.get(tuple(line.laws), 0), errors)
+            else:
+                of_species += errors
             main = line.laws[int(np.argmax(linearised.spans @ np.abs(line.means)))]
             blame[main] += mean + np.abs(variance) / deviations
-        mean, variance = totals.max(axis=0)
+        mean, variance = np.maximum(of_species, sum(of_laws.values()))
         return mean, variance, [linearised.kinetics.labels[k] for k in blame.argmax(axis=0)]
 
 

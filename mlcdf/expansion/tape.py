@@ -7,6 +7,7 @@ adds to the calls, and nothing is compiled.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
@@ -170,7 +171,7 @@ class Values:
 
     def over(self, x: np.ndarray, times: Any) -> np.ndarray:
         """Return the (..., nodes) values at (..., inputs) states."""
-        states = x.reshape(-1, x.shape[-1])
+        states = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
         times = np.broadcast_to(times, x.shape[:-1]).ravel()
         found = np.empty((len(states), len(self._wanted)))
         step = max(_MOST_VALUES // self.size, 1)
@@ -227,7 +228,7 @@ class Derivatives:
         adder = sparse.csr_array(
             (np.ones(entries), (self.of, np.arange(entries))), shape=(self._count, entries)
         )
-        flat = terms.reshape(int(np.prod(terms.shape[:-1])), entries)
+        flat = terms.reshape(math.prod(terms.shape[:-1]), entries)
         return (adder @ flat.T).T.reshape(*terms.shape[:-1], self._count)
 
     def gradients(self, x: np.ndarray, times: Any, moving: int) -> np.ndarray:

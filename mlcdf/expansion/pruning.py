@@ -1,0 +1,68 @@
+"""The reactions that can fire and can matter, given the numbers of one model.
+
+A `Program` keeps all that could matter with other numbers. Here a species that can never appear is
+left out, lest a rounding error seed it, and one that never changes becomes a constant.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlcdf.network.expression import OPERATIONS, Expr
+from mlcdf.program.program import Program
+
+
+def prune(program: Program) -> tuple[list[int], list[str], dict[str, float]]:
+    """Return those reactions, the names whose values may change and are read, and the constants."""
+    model = program.model
+    assigned = {text for event in model.events for text in event.assignments}
+    constants = {k: v for k, v in {**model.parameters, **model.initial}.items() if k not in assigned}
+    reads = {
+        j: {*model.propensities[j].names(), *program.needs(model.reactions[j])}
+        for members in program.members
+        for j in members
+    }
+    changes = {j: model.changes(model.reactions[j]) for j in reads}
+    live: set[int] = set()
+    doubted = set(reads)
+    while doubted:
+        woken = {j for j in doubted if _can_fire(program, j, constants)}
+        moved = {text for j in woken for text in changes[j] if text in constants}
+        constants = {k: value for k, value in constants.items() if k not in moved}
+        live |= woken
+        doubted = {j for j in reads if j not in live and reads[j] & moved}
+
+    trees = [*program.outputs.values(), *model.triggers(), *model.alarms()]
+    trees += [model.expand(v) for event in model.events for v in event.assignments.values()]
+    used = assigned | {text for tree in trees for text in tree.names()}
+    kept: set[int] = set()
+    while more := {j for j in live - kept if not used.isdisjoint(changes[j])}:
+        kept |= more
+        used.update(*(reads[j] for j in more))
+    return sorted(kept), [k for k in program.names if k in used and k not in constants], constants
+
+
+def _can_fire(program: Program, j: int, constants: Mapping[str, float]) -> bool:
+    needs = program.needs(program.model.reactions[j])
+    if any(constants.get(text, math.inf) < count for text, count in needs.items()):
+        return False
+    with np.errstate(all="ignore"):
+        return _sure_value(program.model.propensities[j], constants, {}) != 0
+
+
+def _sure_value(tree: Expr, constants: Mapping[str, float], done: dict[int, float]) -> float:
+    """Return the value that an expression always has, or NaN if the constants do not settle it."""
+    if not tree.args:
+        return tree.value if tree.op == "number" else constants.get(tree.value, math.nan)
+    if id(tree) not in done:
+        args = [_sure_value(arg, constants, done) for arg in tree.args]
+        if not any(map(math.isnan, args)):
+            value = float(OPERATIONS[tree.op](*args))
+        elif tree.op == "if" and (not math.isnan(args[0]) or args[1] == args[2]):
+            value = args[1] if args[0] else args[2]
+        else:
+            vanishes = 0 in args if tree.op == "*" else tree.op == "/" and args[0] == 0
+            value = 0.0 if vanishes else math.nan
+        done[id(tree)] = value
+    return done[id(tree)]
