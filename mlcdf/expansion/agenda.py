@@ -80,8 +80,12 @@ class Agenda:
         for tree in self._values[event]:
             value = tree.evaluate(kinetics.values_in(states), time)
             if kinetics.macroscopic and tree.op == "floor":  # it is counts that are rounded
-                counts = np.where(np.arange(states.shape[1]) < len(kinetics.species), states.round(), states)
-                real, whole = (tree.args[0].evaluate(kinetics.values_in(x), time) for x in (states, counts))
+                counts = np.where(
+                    np.arange(states.shape[1]) < len(kinetics.species), states.round(), states
+                )
+                real, whole = (
+                    tree.args[0].evaluate(kinetics.values_in(x), time) for x in (states, counts)
+                )
                 value = np.floor(whole) + (real - whole)
             found.append(np.copy(value))
         return found

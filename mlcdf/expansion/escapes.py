@@ -35,12 +35,20 @@ _LUMPY, _LEAST_SHARE, _HELD = 0.2, 0.01, 4
 #: The barrier of a cubic well is a third as high as the parabola of its bottom would make it.
 _CUBIC = 3
 
-#: The steps from which pushes start, the shares of the full push that are screened, and the most
-#: that are followed to the end.
-_PUSH_STEPS, _SHARES, _MOST_PUSHES = 12, np.array([0.45, 0.7, 1.0]), 10
+#: The range of the steps from which pushes start, and the counted work that more of them may take.
+_PUSH_STEPS, _SCREENING = (12, 40), 0.02 * work.SECOND
+
+#: The shares of the full push that are screened.
+_SHARES = np.array([0.45, 0.7, 1.0])
+
+#: The range of the pushes that are followed to the end, and the counted work that they may take.
+_FEWEST_PUSHES, _MOST_PUSHES, _PUSHING = 4, 16, 0.5 * work.SECOND
 
 #: A push is followed if the laws' curvature would move some species by this share of its own push.
 _SUSPECT = 0.25
+
+#: A push is first solved to this relative accuracy, over the root of the largest count or of this.
+_ROUGH, _FEW = 0.02, 1e4
 
 #: The share of a push from which its smooth effect is extrapolated, and the margin on that.
 _NUDGE, _MARGIN = 0.1, 2.0
@@ -93,6 +101,8 @@ class Probes:
     def __init__(self, tails: reach.Reach, agenda: Agenda, outputs: Outputs) -> None:
         self._tails, self._linearised = tails, tails.linearised
         self._agenda, self._outputs = agenda, outputs
+        largest = tails.linearised.states[:, : tails.linearised.count].max(initial=_FEW)
+        self._rough_accuracy = _ROUGH / math.sqrt(largest)
 
     def check_silences(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
         """Refuse if a (times, outputs) target hangs on a few firings that may fail to come.
@@ -114,20 +124,31 @@ class Probes:
             later, accuracy = times > start, linearised.path.accuracy
             first = start, linearised.path.at([start])[0]
             held = Path(kinetics.without(silenced), self._agenda, accuracy, linearised.meter, first)
-            path = Path(kinetics, self._agenda, accuracy, linearised.meter, (end, held.extend(end).state))
-            states = np.vstack([held.at(times[later & (times < end)]), path.extend(times[-1]).at(times[times >= end])])
+            path = Path(
+                kinetics, self._agenda, accuracy, linearised.meter, (end, held.extend(end).state)
+            )
+            states = np.vstack(
+                [
+                    held.at(times[later & (times < end)]),
+                    path.extend(times[-1]).at(times[times >= end]),
+                ]
+            )
             if not (np.abs(self._change(states, times[later])) <= _HELD * scales[later]).all():
                 raise UnfitError(
                     f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} "
                     f"hangs on a few firings of {kinetics.labels[silenced.argmax()]}."
                 )
 
-    def _silence(self, k: int, species: np.ndarray, negligible: float) -> tuple[np.ndarray, float, float]:
+    def _silence(
+        self, k: int, species: np.ndarray, negligible: float
+    ) -> tuple[np.ndarray, float, float]:
         """Return the reactions that make some species lumpy at a step, and when to silence them."""
         linearised = self._linearised
         targets = Targets(np.full(len(species), k + 1), np.eye(linearised.count)[species])
         firings = linearised.rates * linearised.spans[:, None]
-        effects = Response(linearised, targets).effects / np.sqrt(linearised.variances[k, species] + 1e-300)
+        effects = Response(linearised, targets).effects / np.sqrt(
+            linearised.variances[k, species] + 1e-300
+        )
         lumps = firings[: k + 1] * (effects**4).sum(axis=2) * (np.abs(effects).max(axis=2) > _LUMPY)
         silenced = lumps.sum(axis=0) > _LEAST_SHARE * lumps.sum()
         start = int(np.searchsorted(np.cumsum(lumps.sum(axis=1)), _LEAST_SHARE * lumps.sum()))
@@ -142,16 +163,18 @@ class Probes:
 
     def check_pushes(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
         """Refuse if a push leaves more in a (times, outputs) target than a smooth response can."""
-        linearised, count = self._linearised, len(self._linearised.spans)
-        steps = np.unique(np.linspace(0, count - 1, _PUSH_STEPS + 2)[1:-1].round().astype(int))
-        pushes = [push for k in steps.tolist() for push in self._suspects(k, negligible)]
+        linearised = self._linearised
+        pushes = [push for k in self._push_steps() for push in self._suspects(k, negligible)]
         seen: dict[tuple[int, bool], int] = {}
         ranked = []
         for push in sorted(pushes, key=lambda push: -push.suspicion):
             kind = push.species, bool(push.deviation[push.species] > 0)
             seen[kind] = seen.get(kind, 0) + 1
             ranked.append((seen[kind], len(ranked), push))
-        for *_, push in sorted(ranked)[:_MOST_PUSHES]:
+        enough = linearised.meter.done + _PUSHING
+        for followed, (*_, push) in enumerate(sorted(ranked)[:_MOST_PUSHES]):
+            if followed >= _FEWEST_PUSHES and linearised.meter.done > enough:
+                break
             later = times > linearised.middles[push.step]
             if not self._is_smooth(push, times[later], scales[later]):
                 raise UnfitError(
@@ -161,8 +184,24 @@ class Probes:
                     "rare enough to be ruled out."
                 )
 
+    def _push_steps(self) -> list[int]:
+        """Return steps that are spread over the time, the path, and the changes of its noise."""
+        linearised = self._linearised
+        wanted = np.clip(_SCREENING / (60 * product_work(linearised.count)), *_PUSH_STEPS)
+        measure = np.cumsum(linearised.spans) / linearised.grid[-1]
+        for values in (linearised.states[:, : linearised.count], np.sqrt(linearised.variances)):
+            moves = np.abs(np.diff(values, axis=0, prepend=values[:1])) / (values.max(axis=0) + 1)
+            moved = np.cumsum(moves.max(axis=1))
+            measure += moved / (moved[-1] + 1e-300)
+        marks = measure[-1] * (np.arange(int(wanted)) + 0.5) / int(wanted)
+        return np.unique(np.searchsorted(measure, marks)).tolist()
+
     def _suspects(self, k: int, negligible: float) -> list[_Push]:
-        linearised, kinetics, count = self._linearised, self._linearised.kinetics, self._linearised.count
+        linearised, kinetics, count = (
+            self._linearised,
+            self._linearised.kinetics,
+            self._linearised.count,
+        )
         tried = 2 * len(_SHARES) * count
         each = work.TAPE_VALUE * kinetics.rates.size + 12 * _REPAIRS * work.ARRAY_ENTRY * count
         linearised.meter.spend(150 * work.NUMPY_CALL + 60 * product_work(count) + tried * each)
@@ -199,18 +238,18 @@ class Probes:
     def _is_smooth(self, push: _Push, times: np.ndarray, scales: np.ndarray) -> bool:
         linearised, linear = self._linearised, self._linear_effect(push, times)
 
-        def effect(share: float) -> np.ndarray:
+        def effect(share: float, accuracy: float = linearised.path.accuracy) -> np.ndarray:
             state = linearised.states[push.step].copy()
             state[: linearised.count] += share * push.deviation
             start = linearised.middles[push.step], state
-            accuracy = linearised.path.accuracy
             path = Path(linearised.kinetics, self._agenda, accuracy, linearised.meter, start)
             return self._change(path.extend(times[-1]).at(times), times)
 
         try:
-            full = np.abs(effect(1))
-            if (full <= scales + _MARGIN * np.abs(linear)).all():
-                return True
+            for accuracy in (self._rough_accuracy, linearised.path.accuracy):
+                full = np.abs(effect(1, accuracy))
+                if (full <= scales + _MARGIN * np.abs(linear)).all():
+                    return True
             excess = np.abs(effect(_NUDGE) - _NUDGE * linear)
         except OverBudgetError:
             raise

@@ -70,7 +70,7 @@ class Found:
     @property
     def parts(self) -> dict[str, float]:
         """The parts of its error."""
-        parts = self.shape.errors()[1] | self.charges
+        parts = self.shape.errors[1] | self.charges
         return {name: math.inf if math.isnan(part) else float(part) for name, part in parts.items()}
 
     @property
@@ -161,7 +161,9 @@ class Expansion:
         for halvings in range(1, _MOST_HALVINGS + 1):
             coarse, grid = fine, halved(grid)
             fine = self._pass(path, grid)
-            gaps = [_distance(a.shape, b.shape) for a, b in zip(coarse.found, fine.found, strict=True)]
+            gaps = [
+                _distance(a.shape, b.shape) for a, b in zip(coarse.found, fine.found, strict=True)
+            ]
             self._refuse_beyond(fine.found, self._worst + 2 * max(gaps))
             room = self._tol - max(each.error for each in fine.found)
             for each, gap in zip(fine.found, gaps, strict=True):
@@ -181,7 +183,9 @@ class Expansion:
         gradients = outputs.gradients(states, times).reshape(len(times) * count, linearised.count)
         hessians = None
         if not all(outputs.affine):
-            hessians = np.concatenate([outputs.hessians(*at) for at in zip(states, times, strict=True)])
+            hessians = np.concatenate(
+                [outputs.hessians(*at) for at in zip(states, times, strict=True)]
+            )
         targets = Targets(np.repeat(np.searchsorted(grid, times), count), gradients, hessians)
         values, found = outputs.values.over(states, times).ravel(), []
         for some in reach.chunks(linearised, len(values)):
@@ -222,7 +226,7 @@ class Expansion:
         """Add what lies beyond the neighbourhood of the path. The coarser grid serves for that."""
         linearised, kinetics, wires = coarse.linearised, self._kinetics, self._wires
         curved = set(kinetics.curvatures.by.ravel().tolist())
-        curved.update(*(kinetics.tape.reads[kinetics.laws[k]] for k in kinetics.irregular))
+        curved.update(kinetics.irregularly_read())
         curved.update(*(kinetics.tape.reads[node] for node in wires.nodes))
         tails = residuals = None
         if (curved or kinetics.irregular) and len(linearised.spans):
@@ -254,9 +258,7 @@ class Expansion:
         for i in moving:
             each, shape = found[i], found[i].shape
             each.charges["lattice"] = lattice.staircase(response, i, shape, self._negligible / 4)
-            each.charges["unseen"] = self._negligible + shape.moved(
-                (shape.stride(self._table_size()) - shape.unit) / 2
-            )
+            each.charges["unseen"] = self._negligible + shape.thinning(self._table_size())
             if not self._outputs.affine[each.output]:
                 covariance = response.linearised.kept[int(response.targets.points[i])]
                 residual = self._outputs.residual(each.output, each.state, each.time, covariance)
@@ -299,7 +301,9 @@ class Expansion:
 
 
 def _distance(one: Shape, other: Shape) -> float:
-    return other.moved(one.mean - other.mean, one.variance - other.variance, one.third - other.third)
+    return other.moved(
+        one.mean - other.mean, one.variance - other.variance, one.third - other.third
+    )
 
 
 def _check_features(program: Program, endless: bool) -> None:
@@ -309,13 +313,17 @@ def _check_features(program: Program, endless: bool) -> None:
     if model.drawn:
         raise UnfitError(f"It cannot handle the random value of {next(iter(model.drawn))!r}.")
     if endless and not program.plain:
-        raise UnfitError("It finds no long run where there are events or rates that change in time.")
+        raise UnfitError(
+            "It finds no long run where there are events or rates that change in time."
+        )
     for event in model.events:
         for target, formula in event.assignments.items():
             tree = model.expand(formula)
             tree = tree.args[0] if tree.op == "floor" else tree
             reads = any(name in model.initial for name in tree.names())
-            if tree.random or (reads and not (target in model.initial and is_affine(tree, model.initial))):
+            if tree.random or (
+                reads and not (target in model.initial and is_affine(tree, model.initial))
+            ):
                 raise UnfitError(
                     f"It cannot handle the value that the {event.label} gives to {target!r}: only "
                     "a species may depend on species, as a sum of their multiples, with no draw."

@@ -64,7 +64,9 @@ class Kinetics:
         self.tape = Tape(self.names, len(self.species), self.constants)
         self.irregular: list[int] = []
         self._pairs = np.zeros_like(self.changes)  # Aⁿ exceeds A (A - 1) ... by so many Aⁿ⁻¹
-        self.written = [self.tape.add(widen_instants(model.propensities[j])) for j in self.reactions]
+        self.written = [
+            self.tape.add(widen_instants(model.propensities[j])) for j in self.reactions
+        ]
         self.laws = [self.tape.add(self._law(k, macroscopic)) for k in range(len(reactions))]
         self._stop_without_reactants(1.0 if macroscopic else _NARROW)
         self.rates = Values(self.tape, self.laws)
@@ -94,7 +96,9 @@ class Kinetics:
         if id(tree) in done or not tree.args:
             return done.get(id(tree), tree)
         op, args = tree.op, tuple(self._softened(arg, done) for arg in tree.args)
-        soft = [arg.op == "min" and arg is not old for arg, old in zip(args, tree.args, strict=True)]
+        soft = [
+            arg.op == "min" and arg is not old for arg, old in zip(args, tree.args, strict=True)
+        ]
         found = tree if args == tree.args else Expr(op, args)
         if op in ("<", "<=", ">", ">=") and any(text in self.species for text in tree.names()):
             low, high = args if op[0] == "<" else args[::-1]
@@ -127,6 +131,10 @@ class Kinetics:
                 if goes_on[i, place] or i not in tape.reads[self.written[k]]:
                     fading = apply("min", 1, name(self.species[i]) / width)
                     self.laws[k] = tape.apply("*", self.laws[k], tape.add(fading))
+
+    def irregularly_read(self) -> list[int]:
+        """Return the species on which the irregular laws depend."""
+        return sorted({i for k in self.irregular for i in self.tape.reads[self.laws[k]]})
 
     def reachable(self, present: np.ndarray) -> np.ndarray:
         """Say which species can be made from those that are present, going by reactants alone."""
@@ -163,7 +171,7 @@ class Kinetics:
         rates = self.rates.over(np.vstack([x[:1], later]), just_after(times))
         bad = ~np.isfinite(rates)
         if not may_reverse:
-            bad |= rates < -_TRACE**0.5 * np.abs(rates).max(axis=0, initial=0)
+            bad |= rates < -(_TRACE**0.5) * np.abs(rates).max(axis=0, initial=0)
         if bad.any():
             at, k = np.argwhere(bad)[0]
             raise UnfitError(
@@ -208,12 +216,16 @@ class Kinetics:
     def _jacobian(self) -> Any:
         changes = self.changes[self.slopes.of]
         entry, row = np.nonzero(changes)
-        return self._assembly(changes[entry, row], row, self.slopes.by[0][entry], entry, len(changes))
+        return self._assembly(
+            changes[entry, row], row, self.slopes.by[0][entry], entry, len(changes)
+        )
 
     @cached_property
     def _diffusion(self) -> Any:
         changes = self.changes
-        pairs = [(j, *pair) for j, c in enumerate(changes) for pair in product(c.nonzero()[0], repeat=2)]
+        pairs = [
+            (j, *pair) for j, c in enumerate(changes) for pair in product(c.nonzero()[0], repeat=2)
+        ]
         j, row, column = np.array(pairs, dtype=np.intp).reshape(-1, 3).T
         return self._assembly(changes[j, row] * changes[j, column], row, column, j, len(changes))
 

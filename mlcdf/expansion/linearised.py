@@ -56,25 +56,38 @@ def first_grid(kinetics: Kinetics, outputs: Outputs, path: Path, times: np.ndarr
     marks = np.interp(fixed, known, measure)
     between = [np.linspace(a, b, int(np.ceil(b - a)) + 1)[1:-1] for a, b in pairwise(marks)]
     grid = np.unique(np.r_[fixed, np.interp(np.concatenate(between), measure, known)])
-    return np.unique(np.r_[grid, _graded(kinetics, outputs, path, times[times > 0], grid)])
+    return np.unique(np.r_[grid, _graded(kinetics, outputs, path, times, fixed[1:], grid)])
 
 
 def _graded(
-    kinetics: Kinetics, outputs: Outputs, path: Path, times: np.ndarray, grid: np.ndarray
+    kinetics: Kinetics,
+    outputs: Outputs,
+    path: Path,
+    times: np.ndarray,
+    stops: np.ndarray,
+    grid: np.ndarray,
 ) -> np.ndarray:
-    """Return further points before each time, as deep as its quickest output needs."""
-    lasts = times - grid[np.searchsorted(grid, times) - 1]
-    nearly = times - 1e-6 * lasts
-    states = path.at(nearly)
-    gradients, points = outputs.gradients(states, nearly), []
-    for i, slopes in enumerate(kinetics.slopes.over(states, nearly)):
-        sizes = np.abs(gradients[i]).max(axis=1, initial=1e-300)
-        own = np.abs(gradients[i] @ kinetics.jacobians(slopes)) * (gradients[i] != 0)
-        pace = (own.max(axis=1, initial=0) / sizes).max()
-        left = lasts[i]
-        while left * pace > _LAST_CHANGE and left > 1e-11 * times[i]:
+    """Return further points before each stop.
+
+    They go as near as an output needs that relaxes quickly, or a law that may have a kink within a
+    standard deviation of the path.
+    """
+    lasts = stops - grid[np.searchsorted(grid, stops) - 1]
+    nearly = stops - 1e-6 * lasts
+    states, rough = path.at(nearly), kinetics.irregularly_read()
+    noise = np.sqrt(1 + path.at(path.steps)[:, rough].max(axis=0))
+    speeds = np.abs(kinetics.rates_over(states, nearly) @ kinetics.changes[:, rough])
+    paces, points = (speeds / noise).max(axis=1, initial=0), []
+    gradients, slopes = outputs.gradients(states, nearly), kinetics.slopes.over(states, nearly)
+    for i, is_read in enumerate(np.isin(stops, times)):
+        pace, left = paces[i], lasts[i]
+        if is_read:
+            own = np.abs(gradients[i] @ kinetics.jacobians(slopes[i]))
+            sizes = np.abs(gradients[i]).max(axis=1, initial=1e-300)
+            pace = max(pace, (own.max(axis=1, initial=0) / sizes).max())
+        while left * pace > _LAST_CHANGE and left > 1e-11 * stops[i]:
             left /= _GRADING
-            points.append(times[i] - left)
+            points.append(stops[i] - left)
     return np.array(points)
 
 
@@ -115,7 +128,9 @@ class Linearised:
         self.rates = np.maximum(kinetics.rates_over(self.states, self.middles), 0)
         self.slopes = kinetics.slopes.over(self.states, self.middles)
         self.curvatures = curvatures.over(self.states, self.middles)
-        self.jumps = {int(np.abs(grid - time).argmin()): jump.round() for time, jump in path.jumps.items()}
+        self.jumps = {
+            int(np.abs(grid - time).argmin()): jump.round() for time, jump in path.jumps.items()
+        }
         self.halves, self.covariances = np.empty((2, steps, self.count, self.count))
         self.depths = np.empty(steps, dtype=int)
         self._find_flows()

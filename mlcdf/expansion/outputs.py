@@ -58,7 +58,9 @@ class Outputs:
         found[curvatures.of, *curvatures.by] = curvatures.over(state, time)
         return found
 
-    def residual(self, output: int, state: np.ndarray, time: float, covariance: np.ndarray) -> float:
+    def residual(
+        self, output: int, state: np.ndarray, time: float, covariance: np.ndarray
+    ) -> float:
         """Return how far an output strays from its parabola, weighted by a normal density.
 
         It is read along the likeliest states given itself, and given each of its species.
@@ -73,10 +75,14 @@ class Outputs:
         states = state + np.pad(deviations, [(0, 0), (0, 0), (0, len(state) - len(gradient))])
         parabola = deviations @ gradient + ((deviations @ hessian) * deviations).sum(axis=-1) / 2
         parabola += self.values.over(state, time)[output]
-        strays = np.abs(self.values.over(self._kinetics.bounded(states), time)[..., output] - parabola)
+        strays = np.abs(
+            self.values.over(self._kinetics.bounded(states), time)[..., output] - parabola
+        )
         return float((np.exp(-(_READINGS**2) / 2) @ strays).max() / 2)
 
-    def applied(self, output: int, values: np.ndarray, state: np.ndarray, time: float) -> np.ndarray:
+    def applied(
+        self, output: int, values: np.ndarray, state: np.ndarray, time: float
+    ) -> np.ndarray:
         """Return an output, from values of what was expanded for it."""
         kinetics, species = self._kinetics, self.through[output]
         if species is None:

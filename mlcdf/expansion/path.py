@@ -73,7 +73,9 @@ class Path:
         self.jumps: dict[float, np.ndarray] = {}
         self._pieces: list[_Piece] = []
         with np.errstate(all="ignore"):
-            self._armed = agenda.truths(state, just_after(self.time)) if start else agenda.at_start()
+            self._armed = (
+                agenda.truths(state, just_after(self.time)) if start else agenda.at_start()
+            )
             self._run_events()
 
     def extend(self, end: float) -> Path:

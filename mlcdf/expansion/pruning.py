@@ -17,7 +17,9 @@ def prune(program: Program) -> tuple[list[int], list[str], dict[str, float]]:
     """Return those reactions, the names whose values may change and are read, and the constants."""
     model = program.model
     assigned = {text for event in model.events for text in event.assignments}
-    constants = {k: v for k, v in {**model.parameters, **model.initial}.items() if k not in assigned}
+    constants = {
+        k: v for k, v in {**model.parameters, **model.initial}.items() if k not in assigned
+    }
     reads = {
         j: {*model.propensities[j].names(), *program.needs(model.reactions[j])}
         for members in program.members

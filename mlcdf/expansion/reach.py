@@ -35,10 +35,16 @@ def jump_sizes(linearised: Linearised, point: int, species: np.ndarray) -> np.nd
     variances, sizes = linearised.variances[point - 1, species], np.ones(len(species))
     gradients = np.eye(linearised.count)[species]
     for some in chunks(linearised, len(species)):
-        response = Response(linearised, Targets(np.full(len(species), point)[some], gradients[some]))
-        variance = np.maximum(variances[some], response.integral(linearised.rates, response.effects**2))
+        response = Response(
+            linearised, Targets(np.full(len(species), point)[some], gradients[some])
+        )
+        variance = np.maximum(
+            variances[some], response.integral(linearised.rates, response.effects**2)
+        )
         variance += 1e-300
-        sizes[some] = np.fmax(np.abs(response.third()) / variance, np.sqrt(response.lumps() / variance))
+        sizes[some] = np.fmax(
+            np.abs(response.third()) / variance, np.sqrt(response.lumps() / variance)
+        )
     return np.fmax(sizes, 1)
 
 
@@ -63,7 +69,9 @@ class Reach:
             self.sizes[start:end, species] = np.maximum(self.sizes[start:end, species], sizes)
             start = point
 
-    def size_along(self, gradients: np.ndarray, variances: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def size_along(
+        self, gradients: np.ndarray, variances: np.ndarray, steps: np.ndarray
+    ) -> np.ndarray:
         """Return the size of the jumps of a function, from its (steps, species) gradients."""
         spreads = gradients**2 * self.linearised.variances[steps]
         shares = np.minimum(spreads / np.maximum(variances, 1e-300)[:, None], 1)

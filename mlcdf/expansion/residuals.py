@@ -16,7 +16,7 @@ import numpy as np
 from mlcdf import work
 from mlcdf.expansion import reach
 from mlcdf.expansion.response import Response
-from mlcdf.expansion.shapes import count_cdf
+from mlcdf.expansion.shapes import BY_MEAN, count_cdf
 from mlcdf.expansion.tape import Derivatives, Values
 
 #: The points of a line, in half standard deviations or in molecules, whichever is more.
@@ -27,9 +27,13 @@ _POINTS = np.r_[-_AHEAD[-4::-1], 0, _AHEAD]
 #: and so many molecules. The heavier tail of `reach` begins as far out.
 _NORMAL = 3.5
 
+#: Where an output follows a line, a shift in its tail at z standard deviations moves the CDF as a
+#: shift of the mean would that is z / BY_MEAN times as large. This holds between these values of z.
+_TAIL, _FARTHEST = 1.5, 4
+
 #: The lines are drawn at up to so many steps, and at no fewer than so many in a large network,
 #: where all their states together hold about so many numbers.
-_MOST_STEPS, _FEWEST_STEPS, _NUMBERS = 200, 32, 2e7
+_MOST_STEPS, _FEWEST_STEPS, _NUMBERS = 4000, 32, 1e7
 
 #: A law whose residual passes this share of its rate may be at its capacity. It is, if so many more
 #: molecules raise it by less than this factor. They then queue, unless their net removal is this
@@ -46,6 +50,7 @@ class _Line:
     gradients: np.ndarray
     means: np.ndarray
     slopes: np.ndarray
+    tails: np.ndarray  # on each side, weighted for their effect on the CDF, over the variance
     queues: np.ndarray | None  # the molecules that may pile up
 
 
@@ -63,6 +68,7 @@ class Residuals:
         self._nearest = np.searchsorted((self._steps[1:] + self._steps[:-1]) / 2, np.arange(count))
         self._states, self._times = linearised.states[self._steps], linearised.middles[self._steps]
         self._covariances = linearised.covariances[self._steps]
+        self._forms = {law: self._quadratic_form(law) for law in kinetics.irregular}
         unit = np.eye(linearised.count)
         self._lines = [
             self._line(i, laws, np.broadcast_to(unit[i], (len(self._steps), len(unit))))
@@ -128,29 +134,42 @@ class Residuals:
         rates = np.where(rates > 0, np.minimum(rates, 1e100), 0)
 
         at, level = offsets[..., None], linearised.rates[steps][:, laws]
-        residuals = rates - level[:, None] - self._parabola(laws, states - self._states[:, None])
+        deviations = states - self._states[:, None]
+        parabolas = np.stack([self._parabola(law, deviations) for law in laws], axis=-1)
+        residuals = rates - level[:, None] - parabolas
         residuals = np.where(weights[..., None] > 0, residuals * weights[..., None], 0)
         mean, slope = residuals.sum(axis=1), (residuals * at).sum(axis=1) / variances[:, None]
+        z = at / np.sqrt(variances)[:, None, None]
+        weighted = (
+            residuals * np.minimum(np.abs(z), _FARTHEST) / (BY_MEAN * variances[:, None, None])
+        )
+        tails = np.array([(weighted * (side * z > _TAIL)).sum(axis=1) for side in (-1, 1)])
         queues = None
         if species is not None:
             strained = (np.abs(mean) > _STRAINED * level) & (kinetics.changes[laws, species] < 0)
             queues = self._queues(species, laws, strained) if strained.any() else None
         each = self._nearest
-        return _Line(species, laws, gradients[each], mean[each], slope[each], queues)
+        return _Line(
+            species, laws, gradients[each], mean[each], slope[each], tails[:, each], queues
+        )
 
-    def _parabola(self, laws: list[int], deviations: np.ndarray) -> np.ndarray:
-        """Return what the quadratic forms of some laws add, at (steps, points, names) deviations."""
+    def _quadratic_form(self, law: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the species that a law reads, and by those its gradient and half its Hessian."""
         linearised, kinetics = self._linearised, self._linearised.kinetics
-        found = np.zeros((*deviations.shape[:2], len(laws)))
-        orders = (kinetics.slopes, linearised.slopes, 1), (kinetics.curvatures, linearised.curvatures, 2)
-        for derivatives, values, factorial in orders:
-            entries = np.flatnonzero(np.isin(derivatives.of, laws))
-            linearised.meter.spend(3 * work.ARRAY_ENTRY * found[..., 0].size * len(entries))
-            terms = values[self._steps][:, None, entries] / factorial
-            for by in derivatives.by:
-                terms = terms * deviations[..., by[entries]]
-            found += terms @ (derivatives.of[entries, None] == laws)
-        return found
+        slopes, curvatures = kinetics.slopes, kinetics.curvatures
+        first, second = slopes.of == law, curvatures.of == law
+        species = slopes.by[0][first]
+        hessians = np.zeros((len(self._steps), len(species), len(species)))
+        places = np.searchsorted(species, curvatures.by[:, second])
+        hessians[:, *places] = linearised.curvatures[np.ix_(self._steps, second)] / 2
+        return species, linearised.slopes[np.ix_(self._steps, first)][:, None], hessians
+
+    def _parabola(self, law: int, deviations: np.ndarray) -> np.ndarray:
+        """Return what a law's quadratic form adds, at (steps, points, names) deviations."""
+        species, gradients, hessians = self._forms[law]
+        some = deviations[..., species]
+        self._linearised.meter.spend(10 * work.NUMPY_CALL + 4 * work.ARRAY_ENTRY * some.size)
+        return np.einsum("spi,spi->sp", gradients + some @ hessians, some)
 
     def _queues(self, species: int, laws: list[int], strained: np.ndarray) -> np.ndarray:
         """Return how many molecules may wait at each step, where their removal is saturated."""
@@ -160,7 +179,9 @@ class Residuals:
         rates = np.maximum(linearised.kinetics.rates_over(states, self._times), 0)
         turnover = rates @ np.abs(changes)
         pull = np.abs(rates @ changes) / (turnover + 1e-300)
-        saturated = strained & (rates[:, laws] < _SATURATED * linearised.rates[self._steps][:, laws])
+        saturated = strained & (
+            rates[:, laws] < _SATURATED * linearised.rates[self._steps][:, laws]
+        )
         waiting = (saturated.any(axis=1) & (pull < _DRAINING))[self._nearest]
         walked = np.sqrt(np.cumsum(waiting * turnover[self._nearest] * linearised.spans))
         return waiting * np.minimum(1 / (pull[self._nearest] + 1e-300), walked)
@@ -174,12 +195,17 @@ class Residuals:
         blame = np.zeros((len(linearised.kinetics.laws), wanted))
         deviations = np.sqrt(response.variance()) + 1
         for line in self._lines:
-            size = steps.stop * wanted * (5 * len(line.laws) + linearised.count)
+            size = steps.stop * wanted * (9 * len(line.laws) + linearised.count)
             linearised.meter.spend(30 * work.NUMPY_CALL + work.ARRAY_ENTRY * size)
             w = response.effects[:, line.laws]
             lead = line.gradients[steps, None] @ response.leads
             mean = np.abs(response.integral(line.means, w))
-            variance = response.integral(line.means, w**2) + 2 * response.integral(line.slopes, w * lead)
+            following = w * lead**2 / deviations**2  # with the square of the correlation
+            for tail in line.tails:
+                mean = np.maximum(mean, np.abs(response.integral(tail, following)))
+            variance = response.integral(line.means, w**2) + 2 * response.integral(
+                line.slopes, w * lead
+            )
             if line.queues is not None:
                 piles = line.queues[steps, None] * np.abs(response.adjoints[:, line.species])
                 mean += piles.max(axis=0, initial=0)
@@ -201,22 +227,26 @@ def _points(
     from scipy.special import ndtr
 
     deviations = np.sqrt(variances)[:, None]
-    offsets = deviations / 2 * _POINTS
-    if means is not None:
-        counts = np.round(means)[:, None] + np.round(np.maximum(deviations / 2, 1) * _POINTS)
-        offsets = counts - means[:, None]
-    edges = (offsets[:, 1:] + offsets[:, :-1]) / 2
     if means is None:
-        below = ndtr(edges / deviations)
+        offsets = deviations / 2 * _POINTS
+        edges = (offsets[:, 1:] + offsets[:, :-1]) / 2
+        below, far = ndtr(edges / deviations), _NORMAL * deviations
     else:
-        edges = np.floor((counts[:, 1:] + counts[:, :-1]) / 2)
-        edges = np.where(counts[:, :-1] < 0, -1, edges) + 0.5 - means[:, None]
-        below = ndtr(edges / deviations)
-        few = (deviations[:, 0] < _NORMAL) | (means < _NORMAL * deviations[:, 0])
-        below[few] = count_cdf(edges[few] + means[few, None], means[few, None], variances[few, None])
+        mean = means[:, None]
+        counts = np.round(mean) + np.round(np.maximum(deviations / 2, 1) * _POINTS)
+        lasts = np.floor((counts[:, 1:] + counts[:, :-1]) / 2)  # the highest count of each cell
+        offsets, edges = np.maximum(counts, 0) - mean, lasts + 0.5 - mean
+        below, far = ndtr(edges / deviations), _NORMAL * np.maximum(deviations, 1)
+        few = (deviations < _NORMAL)[:, 0] | (mean < _NORMAL * deviations)[:, 0]
+        # A count that is not small may also have run into 0, with all that is beyond it.
+        ran_out = np.where(
+            deviations < _NORMAL, 0, ndtr(np.minimum(edges, 0.5 - mean) / deviations)
+        )
+        below[few] = np.maximum(
+            count_cdf(lasts[few], mean[few], variances[few, None]), ran_out[few]
+        )
     weights = np.diff(below, axis=1, prepend=0, append=1)
-    inner = np.where(offsets > 0, np.c_[edges[:, :1], edges], np.c_[edges, edges[:, -1:]])
-    far = np.abs(inner) > _NORMAL * np.maximum(deviations, 1 if means is not None else 0)
-    heavier = reach.chance(np.abs(inner), variances[:, None], sizes[:, None])
-    weights = np.where(far, np.maximum(weights, heavier), weights)
-    return offsets, weights if means is None else weights * (counts >= 0)
+    inner = np.abs(np.where(_POINTS > 0, np.c_[edges[:, :1], edges], np.c_[edges, edges[:, -1:]]))
+    heavier = reach.chance(inner, variances[:, None], sizes[:, None])
+    possible = inner > far if means is None else (inner > far) & ((_POINTS > 0) | (inner < mean))
+    return offsets, np.where(possible, np.maximum(weights, heavier), weights)

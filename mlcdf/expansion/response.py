@@ -45,7 +45,7 @@ class Response:
         self.linearised, self.targets = linearised, targets
         kinetics, self.steps = linearised.kinetics, slice(int(targets.points.max()))
         steps, count, wanted = self.steps.stop, linearised.count, len(targets.points)
-        passes = 3 * len(kinetics.curvatures.of) + 2 * len(kinetics.slopes.of)
+        passes = 6 * len(kinetics.curvatures.of) + 4 * len(kinetics.slopes.of)
         passes += 12 * len(kinetics.laws) + 4 * count
         products = work.MULTIPLY_ADD * count * (3 * count + 2 * len(kinetics.laws))
         each = 5 * work.NUMPY_CALL + wanted * (work.ARRAY_ENTRY * passes + products)
@@ -103,7 +103,9 @@ class Response:
         linearised, u, w = self.linearised, self.leads, self.effects
         slopes, curvatures = linearised.kinetics.slopes, linearised.kinetics.curvatures
         found = self.integral(linearised.rates, self._squares * w)
-        found += 3 * self.integral(linearised.slopes, u[:, slopes.by[0]] * self._squares[:, slopes.of])
+        found += 3 * self.integral(
+            linearised.slopes, u[:, slopes.by[0]] * self._squares[:, slopes.of]
+        )
         bends = u[:, curvatures.by[0]] * u[:, curvatures.by[1]] * w[:, curvatures.of]
         found += 3 * self.integral(linearised.curvatures, bends)
         if self.targets.hessians is not None:
@@ -146,7 +148,9 @@ class Response:
             return found
         alive = np.searchsorted(targets.points, np.arange(self.steps.stop), side="right")
         products = flow.products(linearised.depths[self.steps]) + 6
-        costs = products * (3 * work.NUMPY_CALL + (len(found) - alive) * product_work(linearised.count))
+        costs = products * (
+            3 * work.NUMPY_CALL + (len(found) - alive) * product_work(linearised.count)
+        )
         linearised.meter.expect(costs.sum())
         bends = np.zeros((len(found), linearised.count, linearised.count))
         for k in reversed(range(self.steps.stop)):

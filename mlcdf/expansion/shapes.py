@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ BY_MEAN, BY_VARIANCE, BY_THIRD = 0.4, 0.121, 0.067
 
 #: The error of a shifted gamma distribution, for each unit of the squared skewness, of `lumps` and
 #: of `bent`, and of the squared step of the counts. `make calibration` checks them.
-_SKEWED, _LUMPY, _BENT, _STEPPED = 0.03, 0.1, 0.15, 0.004
+_SKEWED, _LUMPY, _BENT, _STEPPED = 0.03, 0.1, 0.25, 0.004
 
 #: A count is taken to be as far from Poisson as can be if its variance differs from its mean by
 #: this share. Beyond so many molecules, a shifted gamma distribution always serves better.
@@ -64,17 +65,24 @@ class Shape:
     def moved(self, mean: float, variance: float = 0.0, third: float = 0.0) -> float:
         """Return how far some errors in the cumulants move the CDF."""
         scale = self.scale
-        moves = BY_MEAN * mean / scale, BY_VARIANCE * variance / scale**2, BY_THIRD * third / scale**3
+        moves = (
+            BY_MEAN * mean / scale,
+            BY_VARIANCE * variance / scale**2,
+            BY_THIRD * third / scale**3,
+        )
         return sum(map(abs, moves))
 
+    @cached_property
     def errors(self) -> tuple[str, dict[str, float]]:
-        """Return the family of distributions that suits best, and the parts of its error."""
+        """The family of distributions that suits best, and the parts of its error."""
         scale, curvature = self.scale, _BENT * self.bent / self.scale**2
         lumps, skewness = _LUMPY * self.lumps / scale**4, self.third / scale**3
         families = {}
         if self.variance > self.unit**2 / 4:
             stepped = _STEPPED * (self.unit / scale) ** 2
             families["gamma"] = {"skewness": _SKEWED * skewness**2, "lumps": lumps + stepped}
+            if self.is_count:  # what it would put below 0
+                families["gamma"]["skewness"] += float(self._gamma_cdf(np.array(-self.unit / 2)))
         if self.is_count and self.unit == 1 and 0 < self.mean < _FEW:
             ratio = self.variance / self.mean
             unmatched = self.moved(0, 0, self.third - self.variance * (2 * ratio - 1))
@@ -86,40 +94,46 @@ class Shape:
         best = min(families, key=lambda family: sum(families[family].values()))
         return best, {"skewness": 0.0} | families[best] | {"curvature": curvature}
 
+    def _gamma_cdf(self, x: np.ndarray) -> np.ndarray:
+        from scipy.special import gammainc, gammaincc
+
+        # Rounding to the values adds a twelfth of a squared step to the variance (Sheppard).
+        deviation = math.sqrt(self.variance - self.unit**2 / 12)
+        skewness, z = self.third / deviation**3, (x - self.mean) / deviation
+        shape = 4 / max(abs(skewness), _LEAST_SKEWNESS) ** 2
+        if skewness >= 0:
+            return gammainc(shape, np.maximum(shape + z * math.sqrt(shape), 0))
+        return gammaincc(shape, np.maximum(shape - z * math.sqrt(shape), 0))
+
     def _nearest(self) -> float:
         if not self.unit:
             return self.mean
         return self.origin + self.unit * float(np.round((self.mean - self.origin) / self.unit))
 
-    def stride(self, most: int) -> float:
+    def thinning(self, most: int) -> float:
+        """Return the error of a table that skips values, so as to have at most so many."""
+        stride = self._stride(most)
+        return self.moved(stride / 2) if stride > self.unit else 0.0
+
+    def _stride(self, most: int) -> float:
         """Return the distance between the values of a table that has at most so many."""
         least = 2 * _SPAN * math.sqrt(self.variance) / most
         return self.unit * max(math.ceil(least / self.unit), 1) if self.unit else least
 
     def table(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the values, and the CDF at each."""
-        from scipy import special
-
-        family, deviation = self.errors()[0], math.sqrt(self.variance)
+        family, deviation = self.errors[0], math.sqrt(self.variance)
         if family == "certain":
             return np.array([self._nearest()]), np.ones(1)
         if family == "count":
             values = np.arange(math.ceil(self.mean + _SPAN * deviation) + _TAIL, dtype=float)
             cdf = count_cdf(values, np.array(self.mean), np.array(self.variance))
         else:
-            stride = self.stride(most)
+            stride = self._stride(most)
             reach = math.ceil(_SPAN * deviation / stride)
             values = self._nearest() + stride * np.arange(-reach, reach + 1)
             values = values[values >= 0] if self.is_count else values
-            # Rounding to the values adds a twelfth of a squared step to the variance (Sheppard).
-            deviation = math.sqrt(self.variance - self.unit**2 / 12)
-            skewness = self.third / deviation**3
-            shape = 4 / max(abs(skewness), _LEAST_SKEWNESS) ** 2
-            z = (values + stride / 2 - self.mean) / deviation
-            if skewness >= 0:
-                cdf = special.gammainc(shape, np.maximum(shape + z * math.sqrt(shape), 0))
-            else:
-                cdf = special.gammaincc(shape, np.maximum(shape - z * math.sqrt(shape), 0))
+            cdf = self._gamma_cdf(values + stride / 2)
         cdf[-1] = 1
         held = np.diff(cdf, prepend=0) > 0
         return values[held], cdf[held]

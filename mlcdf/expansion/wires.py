@@ -67,12 +67,16 @@ class Wires:
         found = np.zeros((len(self.nodes), len(steps)))
         for i, gradient in enumerate(gradients.transpose(1, 0, 2)):
             variances = _spread(gradient, linearised.covariances)
-            variances = np.maximum(variances, np.r_[variances[1:], 2 * variances[-1] - variances[-2]])
+            variances = np.maximum(
+                variances, np.r_[variances[1:], 2 * variances[-1] - variances[-2]]
+            )
             sizes = tails.size_along(gradient, variances, steps)
             now = reach.chance(distances[:, i], variances, sizes) * (variances > 0)
             moves = gradient @ kinetics.changes.T
             speed = np.zeros_like(gradient)  # the gradient of the gap's drift
-            np.add.at(speed.T, kinetics.slopes.by[0], (moves[:, kinetics.slopes.of] * linearised.slopes).T)
+            np.add.at(
+                speed.T, kinetics.slopes.by[0], (moves[:, kinetics.slopes.of] * linearised.slopes).T
+            )
             noise = (linearised.rates * moves**2).sum(axis=1)
             variances = np.maximum(variances, 1e-300)
             pace = noise / variances + np.sqrt(_spread(speed, linearised.covariances) / variances)

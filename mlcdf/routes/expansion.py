@@ -80,7 +80,7 @@ class SystemSizeExpansion(Route):
             reason += f" Exact paths need {in_seconds(exact)}."
         self._answers = []
         for found, values, cdf, error in tables:
-            details = {"family": found.shape.errors()[0], **found.parts}
+            details = {"family": found.shape.errors[0], **found.parts}
             self._answers.append(Answer(values, cdf, error, "estimate", reason, details=details))
 
     def answer(self, rival: Rival | None) -> Iterable[Answer]:
