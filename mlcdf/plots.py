@@ -16,6 +16,8 @@ import numpy as np
 
 from mlcdf import checks
 from mlcdf.errors import unknown_name
+from mlcdf.expansion.rate_equations import rate_equations
+from mlcdf.network.model import Model
 from mlcdf.results.distance import cdf_difference, steps
 from mlcdf.results.distribution import Distribution
 from mlcdf.results.distributions import Distributions
@@ -56,6 +58,9 @@ STYLE: dict[str, Any] = {
 
 #: The mass at each end of a distribution that the x axis may leave out.
 _TAIL = 1e-4
+
+#: The times at which the rate equations are drawn, beyond those of the data.
+_SOLUTION_POINTS = 400
 
 #: The bins of a PMF in a stack, and its height over the distance to the next.
 _BINS, _OVERLAP = 120, 1.6
@@ -231,6 +236,7 @@ def paths(
     *,
     show: int = 5,
     fan: Sequence[float] = (0.5, 0.9),
+    deterministic: Model | pd.DataFrame | None = None,
 ) -> Axes:
     """Draw sample paths over a fan of quantiles.
 
@@ -244,6 +250,8 @@ def paths(
         How many paths to draw one by one.
     fan
         The shares of the paths that the central bands hold.
+    deterministic
+        A model whose rate equations to draw as well, or what `mlcdf.rate_equations` returned.
     """
     names = [species] if isinstance(species, str) else list(species)
     tables = {name: _by_time(frame, name) for name in map(str, names)}
@@ -257,6 +265,8 @@ def paths(
             colour = _line(ax, times, counts[:, 0], label, {"lw": 0.6})
         for i, path in enumerate(counts[:, :show].T):
             ax.plot(times, path, color=colour, lw=0.6, label=None if i or label else "Paths")
+    if deterministic is not None:
+        _solution(ax, deterministic, list(tables), times)
     return _legend(ax)
 
 
@@ -266,6 +276,7 @@ def bands(
     ax: Axes | None = None,
     *,
     fan: Sequence[float] = (0.5, 0.9),
+    deterministic: bool | Model | pd.DataFrame = False,
 ) -> Axes:
     """Draw the median and central bands of some outputs over time.
 
@@ -277,6 +288,8 @@ def bands(
         The outputs to draw. By default, all.
     fan
         The shares of the distribution that the bands hold.
+    deterministic
+        True to draw the rate equations of their model as well. Or as for `paths`.
     """
     names = [species] if isinstance(species, str) else list(species or laws.outputs)
     times = np.array([time for time in laws.times if math.isfinite(time)])
@@ -288,6 +301,10 @@ def bands(
     if not _unknown(laws, ax):
         for name in names:
             _fan(ax, times, partial(quantiles, name), fan, None if len(names) == 1 else name)
+    if deterministic is True:
+        deterministic = laws[names[0], times[0]].model
+    if deterministic is not False:
+        _solution(ax, deterministic, names, times)
     return _legend(ax)
 
 
@@ -323,6 +340,22 @@ def stack(laws: Any, species: str | None = None, ax: Axes | None = None) -> Axes
     shown = range(0, len(each), math.ceil(len(each) / 12))
     ax.set_yticks(shown, [f"{laws.times[i]:.4g}" for i in shown])
     return ax
+
+
+def _solution(ax: Axes, source: Model | pd.DataFrame, names: list[str], times: np.ndarray) -> None:
+    """Draw the rate equations of some outputs, as dashed lines."""
+    if isinstance(source, Model):
+        fine = np.linspace(times[0], times[-1], _SOLUTION_POINTS)
+        source = rate_equations(source, np.union1d(times, fine), species=names)
+    if not hasattr(source, "columns"):
+        raise TypeError(
+            f"deterministic must be a Model, or a table from rate_equations, not {source!r}."
+        )
+    for i, name in enumerate(names):
+        if name not in source.columns:
+            raise unknown_name("column", name, source.columns, "deterministic")
+        label = None if i else "Rate equations"
+        ax.plot(source.index, source[name], "k--", lw=1.2, zorder=4, label=label)
 
 
 def _fan(

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from mlcdf.expansion.meter import Meter
 from mlcdf.master.projection import Projection
 from mlcdf.program import program
 from mlcdf.sampling import sampler
@@ -63,6 +64,12 @@ def clock(monkeypatch):
         clock.now += done / SECOND
         spend(self, done, *plans, **named)
 
+    def metering(self, amount):
+        clock.now += amount / SECOND
+        meter(self, amount)
+
+    meter = Meter.spend
+    monkeypatch.setattr(Meter, "spend", metering)
     monkeypatch.setattr(sampler, "monotonic", clock)
     monkeypatch.setattr(sampler.Sampler, "_accept", accepting)
     monkeypatch.setattr(Projection, "_spend", spending)

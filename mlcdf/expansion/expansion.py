@@ -29,6 +29,9 @@ MOST_SPECIES = 400
 #: little to look into. The last is always charged, for all that was so left out.
 _STEPS_SHARE, _STRIDE_SHARE, _NEGLIGIBLE = 0.1, 0.02, 0.05
 
+#: A path is taken to stay at its start if its expected firings are this share of what is negligible.
+_STILL = 0.01
+
 #: The most times that the steps are halved.
 _MOST_HALVINGS = 6
 
@@ -229,7 +232,9 @@ class Expansion:
         curved.update(kinetics.irregularly_read())
         curved.update(*(kinetics.tape.reads[node] for node in wires.nodes))
         tails = residuals = None
-        if (curved or kinetics.irregular) and len(linearised.spans):
+        is_still = linearised.spans @ linearised.rates.sum(axis=1) < _STILL * self._negligible
+        is_still = is_still and not (self._endless or linearised.jumps)
+        if (curved or kinetics.irregular) and len(linearised.spans) and not is_still:
             escapes.check_growth(linearised, self._negligible)
             tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
             residuals = Residuals(tails) if kinetics.irregular else None

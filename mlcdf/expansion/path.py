@@ -77,6 +77,8 @@ class Path:
                 agenda.truths(state, just_after(self.time)) if start else agenda.at_start()
             )
             self._run_events()
+        if not start:
+            kinetics.check_rates(self.state[None], np.zeros(1), may_reverse=True)
 
     def extend(self, end: float) -> Path:
         """Solve up to a time, and run the events of that instant."""

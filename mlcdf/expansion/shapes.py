@@ -83,16 +83,34 @@ class Shape:
             families["gamma"] = {"skewness": _SKEWED * skewness**2, "lumps": lumps + stepped}
             if self.is_count:  # what it would put below 0
                 families["gamma"]["skewness"] += float(self._gamma_cdf(np.array(-self.unit / 2)))
-        if self.is_count and self.unit == 1 and 0 < self.mean < _FEW:
-            ratio = self.variance / self.mean
-            unmatched = self.moved(0, 0, self.third - self.variance * (2 * ratio - 1))
-            lumps *= min(abs(ratio - 1) / _NOT_POISSON, 1)
-            lumps += _LUMPY * self.bursts / scale**4
-            families["count"] = {"skewness": unmatched, "lumps": lumps}
-        off = abs(self.mean - self._nearest()) + self.variance / (self.unit or 1e-70)
+        if self.unit and self.variance < _FEW * self.unit**2 and (ends := self._ends()):
+            families["count"] = min(ends.values(), key=lambda parts: sum(parts.values()))
+        off = abs(self.mean - self._nearest(self.mean)) + self.variance / (self.unit or 1e-70)
         families["certain"] = {"lumps": off / (self.unit or 1e-70)}  # by Chebyshev's inequality
         best = min(families, key=lambda family: sum(families[family].values()))
         return best, {"skewness": 0.0} | families[best] | {"curvature": curvature}
+
+    def _ends(self) -> dict[tuple[float, float], dict[str, float]]:
+        """Return the error of a small count of steps from an end, by that end and the step.
+
+        The end may be 0, or where it would be if the count were Poisson.
+        """
+        step = math.copysign(self.unit, self.third)
+        candidates = [(self._nearest(self.mean - self.variance / step), step)]
+        if self.is_count:
+            candidates.append((self.origin % self.unit, self.unit))
+        found, scale = {}, self.scale
+        for end, step in candidates:
+            if 0 < (count := (self.mean - end) / step) < _FEW and self.variance:
+                ratio = self.variance / step**2 / count
+                unmatched = self.third - step * self.variance * (2 * ratio - 1)
+                unlike = max(abs(ratio - 1), abs(self.third / (step * self.variance) - 1))
+                lumps = self.lumps * min(unlike / _NOT_POISSON, 1) + self.bursts
+                found[end, step] = {
+                    "skewness": self.moved(0, 0, unmatched),
+                    "lumps": _LUMPY * lumps / scale**4,
+                }
+        return found
 
     def _gamma_cdf(self, x: np.ndarray) -> np.ndarray:
         from scipy.special import gammainc, gammaincc
@@ -105,10 +123,10 @@ class Shape:
             return gammainc(shape, np.maximum(shape + z * math.sqrt(shape), 0))
         return gammaincc(shape, np.maximum(shape - z * math.sqrt(shape), 0))
 
-    def _nearest(self) -> float:
+    def _nearest(self, x: float) -> float:
         if not self.unit:
-            return self.mean
-        return self.origin + self.unit * float(np.round((self.mean - self.origin) / self.unit))
+            return x
+        return self.origin + self.unit * float(np.round((x - self.origin) / self.unit))
 
     def thinning(self, most: int) -> float:
         """Return the error of a table that skips values, so as to have at most so many."""
@@ -124,16 +142,23 @@ class Shape:
         """Return the values, and the CDF at each."""
         family, deviation = self.errors[0], math.sqrt(self.variance)
         if family == "certain":
-            return np.array([self._nearest()]), np.ones(1)
+            return np.array([self._nearest(self.mean)]), np.ones(1)
         if family == "count":
-            values = np.arange(math.ceil(self.mean + _SPAN * deviation) + _TAIL, dtype=float)
-            cdf = count_cdf(values, np.array(self.mean), np.array(self.variance))
+            ends = self._ends()
+            end, step = min(ends, key=lambda key: sum(ends[key].values()))
+            mean, variance = (self.mean - end) / step, self.variance / step**2
+            counts = np.arange(math.ceil(mean + _SPAN * math.sqrt(variance)) + _TAIL, dtype=float)
+            counts = counts if step > 0 else counts[::-1]
+            values = end + step * counts
+            below = count_cdf(counts - (step < 0), np.array(mean), np.array(variance))
+            cdf = below if step > 0 else 1 - below
         else:
             stride = self._stride(most)
             reach = math.ceil(_SPAN * deviation / stride)
-            values = self._nearest() + stride * np.arange(-reach, reach + 1)
-            values = values[values >= 0] if self.is_count else values
+            values = self._nearest(self.mean) + stride * np.arange(-reach, reach + 1)
             cdf = self._gamma_cdf(values + stride / 2)
+        if self.is_count:
+            values, cdf = values[values >= 0], cdf[values >= 0]
         cdf[-1] = 1
         held = np.diff(cdf, prepend=0) > 0
         return values[held], cdf[held]

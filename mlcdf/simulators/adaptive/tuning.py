@@ -141,7 +141,9 @@ def tune(
         pilot.budget = min(budget, limit)
         best = pilot.cost(Tuning(resolution))
         if best.finished:
-            others = (pilot.cost(Tuning(resolution, each)) for each in (MIDPOINT, DORMAND_PRINCE))
+            # A law's changes in time cut the twin's substeps, and hide the midpoint rule's error.
+            kinds = [DORMAND_PRINCE] if program.smooth else [MIDPOINT, DORMAND_PRINCE]
+            others = (pilot.cost(Tuning(resolution, kind)) for kind in kinds)
             best = min(best, *others, key=lambda tuning: tuning.work)
         promising = best.work > _WORTH_TRYING * len(program.laws) > 0 and most_divergence > 0
         if promising and program.derived(Layout).may_be_implicit:
