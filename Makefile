@@ -55,6 +55,8 @@ bench: $(ENV) $(PEERS) ## Time the simulators beside other packages
 
 calibration: $(ENV) ## Count how often `estimate` is within its tolerance
 	$(BIN)/python -m benchmarks.calibration
+	rm -f data/benchmarks/at_random.csv
+	$(BIN)/python -m benchmarks.at_random --processes 2
 
 $(ENV): pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
@@ -75,6 +77,7 @@ $(call executed,05): $(call executed,04)
 $(call executed,07): $(call executed,06)
 $(call executed,08 09): $(call executed,03 04 06)
 $(call executed,13): data/benchmarks/calibration_runs.csv
+$(call executed,17): $(wildcard data/benchmarks/field*.csv)
 
 # The figures and tables that each notebook wrote: if one is lost, its notebook runs again.
 -include $(wildcard $(DONE)/*.d)

@@ -9,6 +9,7 @@ from benchmarks import (
     estimators,
     exact_paths,
     field,
+    field_truths,
     leaps,
     questions_cost,
     record,
@@ -33,13 +34,19 @@ def main() -> None:
         "size": scaling.size,
         "workers": scaling.workers,
         "weights": weights.main,
-        "field": lambda: field.main(options.models and range(*options.models), options.resume),
+        "expansion": scaling.expansion,
+        "field": lambda: field.main(
+            options.models and range(*options.models), options.resume, options.molecules
+        ),
+        "field_references": field_truths.references,
+        "field_rates": field_truths.rates,
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--peers", type=Path, default=record.ROOT / ".venv-peers/bin/python")
     parser.add_argument("--models", nargs=2, type=int, help="a start and a stop in the field")
     parser.add_argument("--resume", action="store_true", help="only the field's missing models")
+    parser.add_argument("--molecules", type=float, default=field.MOLECULES, help="in the field")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part named {', '.join(unknown)}")

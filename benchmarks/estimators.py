@@ -16,6 +16,12 @@ from benchmarks.exact_paths import theirs
 from benchmarks.startup import with_peak
 from mlcdf.routes import dkw
 
+#: "auto" may take so many times as long as the best method, and so many seconds more to look round.
+_SLOWER, _LOOKING = 1.5, 0.05
+
+#: A quick call is timed so many times.
+_TRIES = 3
+
 
 def cpu(call: Callable[..., object], repeats: int) -> float:
     """Return the median CPU seconds of a call on one thread, over some seeds."""
@@ -64,17 +70,22 @@ def headline(python: Path) -> None:
 
 
 def _at_most(estimate: Callable[..., mlcdf.Distribution], patience: float) -> float:
-    """Return the CPU seconds of a call, or infinity if it gives up or cannot be the best."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
-            law = estimate(timeout=patience, rng=0, workers=1)
-    except mlcdf.SimulationError:
-        return math.inf
-    return law.cpu_seconds if law.converged else math.inf
+    """Return the least CPU seconds of a few calls, or infinity if one gives up or is too slow."""
+    seconds: list[float] = []
+    while len(seconds) < _TRIES and sum(seconds) < 1:
+        try:
+            with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
+                law = estimate(timeout=patience, rng=0, workers=1)
+        except mlcdf.SimulationError:
+            return math.inf
+        if not law.converged:
+            return math.inf
+        seconds.append(law.cpu_seconds)
+    return min(seconds)
 
 
 def choice() -> None:
-    """Set "auto" beside each single method."""
+    """Set "auto" beside each single method, and fail if it is much slower than the best."""
     cases = {build.__name__: build() for build in [*networks.HOSTILE, networks.dimerisation]}
     requests = [(name, c.model, c.species, c.time) for name, c in cases.items()]
     calls = [(*request, tol) for request in requests for tol in (0.01, 0.003)]
@@ -87,11 +98,14 @@ def choice() -> None:
             estimate(0.1, method=method, rng=0)  # compile and import
         chosen = estimate(tol, rng=0, workers=1)
         seconds = {"auto": chosen.cpu_seconds}
-        for method in ("multilevel", "ssa", "fsp", "leap"):
-            call = partial(estimate, tol, method=method)
-            seconds[method] = _at_most(call, 1.2 * seconds["auto"] + 0.3)
-        limit = 1.3 * min(seconds[method] for method in seconds if method != "auto") + 0.5
-        rows.append(
-            {"network": name, "tol": tol, "chosen": chosen.method, **seconds, "limit": limit}
-        )
-    record.save("choice", pd.DataFrame(rows).eval("met = auto <= limit"))
+        if chosen.cpu_seconds < 1:
+            seconds["auto"] = _at_most(partial(estimate, tol), math.inf)
+        for method in ("multilevel", "ssa", "fsp", "leap", "expansion"):
+            seconds[method] = _at_most(partial(estimate, tol, method=method), seconds["auto"] + 0.1)
+        best = min(seconds.values())
+        row = {"network": name, "tol": tol, "chosen": chosen.method, **seconds}
+        rows.append(row | {"ratio": seconds["auto"] / best, "limit": _SLOWER * best + _LOOKING})
+    table = pd.DataFrame(rows).eval("met = auto <= limit")
+    record.save("choice", table)
+    if not table.met.all():
+        raise SystemExit(f"'auto' is too slow for {', '.join(table.network[~table.met])}.")

@@ -3,6 +3,7 @@
     python -m benchmarks field                  all of them
     python -m benchmarks field --models 0 40    those at some places in the list; others are kept
     python -m benchmarks field --resume         those that the table lacks
+    python -m benchmarks field --molecules 1e3  with other than 1e5 molecules, in a table of its own
 
 The models are SBML files of BioModels in ../shared/field, beside the clone. Each is asked in a new
 process, on a machine that has run another model: its cache holds the kernels, and nothing of its
@@ -53,12 +54,26 @@ def _cpu() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-def ask(name: str, species: str, end: float, largest: float) -> dict[str, Any]:
-    """Return the row of one model. It takes over `batch.prepare`, so it needs its own process."""
+def questions() -> list[Any]:
+    """Return the rows of the list of questions, or none if the models are absent."""
+    if not FOLDER.is_dir():
+        print("Left out: ../shared/field is absent.")
+        return []
+    return list(pd.read_csv(FOLDER / "questions.csv").itertuples())
+
+
+def model_of(question: Any, molecules: float = MOLECULES) -> mlcdf.Model:
+    """Return a question's model, with so many molecules of its most plentiful species."""
     with zipfile.ZipFile(FOLDER / "models.zip") as files:
-        (member,) = (each for each in files.namelist() if each.endswith(f"{name}.xml"))
+        (member,) = (each for each in files.namelist() if each.endswith(f"{question.model}.xml"))
         text = files.read(member).decode()
-    row: dict[str, Any] = {"model": name, "compiling": 0.0}
+    with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
+        return mlcdf.parse_model(text, scale=molecules / question.largest, backwards=True)
+
+
+def ask(question: Any, molecules: float) -> dict[str, Any]:
+    """Return the row of one model. It takes over `batch.prepare`, so it needs its own process."""
+    row: dict[str, Any] = {"model": question.model, "compiling": 0.0}
     prepare = batch.prepare
 
     def timed(*arguments: Any) -> Any:
@@ -70,13 +85,14 @@ def ask(name: str, species: str, end: float, largest: float) -> dict[str, Any]:
 
     batch.prepare = timed  # type: ignore[assignment]
     warnings.simplefilter("ignore", mlcdf.MlcdfWarning)
-    model = mlcdf.parse_model(text, scale=MOLECULES / largest, backwards=True)
-    start = _cpu()
+    start, species, end = _cpu(), question.species, question.time
     try:
+        model = model_of(question, molecules)
+        start = _cpu()
         law = mlcdf.estimate(
             model, species, end, TOL, rng=0, workers=1, timeout=SECONDS, progress=False
         )
-    except mlcdf.SimulationError as error:
+    except (mlcdf.SimulationError, mlcdf.ModelError) as error:
         message = " ".join(str(error).replace("#", "").split())[:100]
         return row | {"outcome": "error", "seconds": _cpu() - start, "message": message}
     row |= {"method": law.method, "error": law.error, "seconds": _cpu() - start}
@@ -85,13 +101,12 @@ def ask(name: str, species: str, end: float, largest: float) -> dict[str, Any]:
     return row | {"outcome": "too slow" if law.error < 1 else "no path ended"}
 
 
-def _in_new_process(question: Any, cache: Path) -> dict[str, Any]:
-    arguments = json.dumps([question.model, question.species, question.time, question.largest])
+def _in_new_process(question: Any, molecules: float, cache: Path) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(cache, folder, dirs_exist_ok=True)
         try:
             out = subprocess.check_output(
-                [sys.executable, "-m", "benchmarks.field", arguments],
+                [sys.executable, "-m", "benchmarks.field", str(question.Index), str(molecules)],
                 env=os.environ | {"MLCDF_CACHE": folder},
                 timeout=_HANG,
             )
@@ -102,32 +117,33 @@ def _in_new_process(question: Any, cache: Path) -> dict[str, Any]:
     return json.loads(out)
 
 
-def main(places: range | None = None, resume: bool = False) -> None:
+def main(places: range | None = None, resume: bool = False, molecules: float = MOLECULES) -> None:
     """Ask the questions at some places in the list, or all. The table is saved after each."""
-    if not FOLDER.is_dir():
-        print("Left out: ../shared/field is absent.")
+    name = "field" if molecules == MOLECULES else f"field_{molecules:.0e}".replace("e+0", "e")
+    chosen, rows = questions(), {}
+    if not chosen:
         return
-    questions, rows = pd.read_csv(FOLDER / "questions.csv"), {}
     if resume or places is not None:
         with contextlib.suppress(FileNotFoundError):
-            rows = {row["model"]: row for row in record.read("field").to_dict("records")}
-    chosen = questions if places is None else questions.iloc[places.start : places.stop]
+            rows = {row["model"]: row for row in record.read(name).to_dict("records")}
     with tempfile.TemporaryDirectory() as cache:
         fresh(_ANOTHER_MODEL, MLCDF_CACHE=cache)
-        for question in chosen.itertuples():
+        for question in chosen if places is None else chosen[places.start : places.stop]:
             if resume and question.model in rows:
                 continue
-            rows[question.model] = _in_new_process(question, Path(cache))
+            rows[question.model] = _in_new_process(question, molecules, Path(cache))
             print(question.model, rows[question.model]["outcome"], flush=True)
             table = pd.DataFrame(list(rows.values()), columns=_COLUMNS).sort_values("model")
             with contextlib.redirect_stdout(io.StringIO()):
-                record.save("field", table, digits=3)
-    table = record.read("field")
-    answered = table[table.outcome == "answered"]
-    print(table.outcome.value_counts().to_string())
+                record.save(name, table, digits=3)
+    table = record.read(name)
+    answered, compiling = table[table.outcome == "answered"], table.compiling[table.compiling > 0]
+    print(table.outcome.value_counts().to_string(), answered.method.value_counts().to_string())
     print(f"Median of the answered: {answered.seconds.median():.2f} s")
-    print(f"Compiling: median {table.compiling.median():.2f} s, most {table.compiling.max():.2f} s")
+    print(
+        f"{len(compiling)} compile: median {compiling.median():.2f} s, most {compiling.max():.2f} s"
+    )
 
 
 if __name__ == "__main__":
-    print(json.dumps(ask(*json.loads(sys.argv[1]))))
+    print(json.dumps(ask(questions()[int(sys.argv[1])], float(sys.argv[2]))))

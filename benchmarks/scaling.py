@@ -72,3 +72,22 @@ def ring() -> None:
     columns = ["species", "model_seconds", "estimate_seconds", "paths", "error", "megabytes"]
     rows = [(species, *with_peak(source.format(species))) for species in (500, 5000)]
     record.save("ring", pd.DataFrame(rows, columns=columns))
+
+
+def expansion() -> None:
+    """Time the system-size expansion on networks of 300 reactions, and past its limit."""
+    source = """
+        import time, mlcdf
+        from benchmarks import networks
+        model = networks.{}
+        start = time.process_time()
+        try:
+            error = mlcdf.estimate(model, "S0", {}, 0.01, method="expansion").error
+        except mlcdf.SimulationError:
+            error = "nan"
+        print(len(model.species), len(model.reactions), time.process_time() - start, error)
+    """
+    calls = [("generated(300)", 5), ("regulated(300)", 5), ("ring(75)", 1), ("ring(5000)", 1)]
+    rows = [(call, *with_peak(source.format(call, end))) for call, end in calls]
+    columns = ["network", "species", "reactions", "seconds", "error", "megabytes"]
+    record.save("expansion", pd.DataFrame(rows, columns=columns))

@@ -70,10 +70,10 @@ def test_the_variance_is_right_to_second_order():
 
 
 def test_a_nation_and_a_stiff_enzyme():
-    nation = leap(panel.nation(), method="auto")
-    assert nation.method == "leap" and nation.mean() / 3.33e8 == pytest.approx(0.9741, abs=1e-4)
+    nation = leap(panel.nation())
+    assert nation.mean() / 3.33e8 == pytest.approx(0.9741, abs=1e-4)
     case = panel.stiff_enzyme()
-    enzyme = leap(case, method="auto")
+    enzyme = leap(case)
     assert enzyme.details["implicit"]
     normal = traps.linear_noise(case.model, case.species, case.time).law
     assert mlcdf.ks_distance(enzyme, normal) <= 0.02 + 0.002  # the skewness that it lacks

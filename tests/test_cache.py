@@ -6,6 +6,7 @@ import signal
 import stat
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -212,7 +213,9 @@ def test_ctrl_c_ends_the_compiling(call, tmp_path):
     """
     process = start(tmp_path, source=source)
     assert "Compiling" in process.stderr.readline()
-    (compiler,) = psutil.Process(process.pid).children()
+    while not (children := psutil.Process(process.pid).children()) and process.poll() is None:
+        time.sleep(0.05)  # on a busy machine, the message may come first
+    (compiler,) = children
     process.send_signal(signal.SIGINT)
     assert output_of(process) == "stopped" and not compiler.is_running()
 

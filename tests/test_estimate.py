@@ -144,9 +144,10 @@ def test_rules_and_states_that_hold(method):
     assert mlcdf.estimate(model, "Z", 1, 0.02, method=method, rng=1).pmf(4) == 1
 
 
-def test_counts_in_the_millions():
-    law = mlcdf.estimate(birth_death(1e7), "X", 1, 0.03, 0.999, rng=1)
-    assert law.method == "leap"
+@pytest.mark.parametrize(("start", "method"), [(0, "expansion"), ("poisson(1e-9)", "leap")])
+def test_counts_in_the_millions(start, method):
+    law = mlcdf.estimate(birth_death(1e7, start=start), "X", 1, 0.03, 0.999, rng=1)
+    assert law.method == method
     assert mlcdf.ks_distance(law, stats.poisson(1e7 * (1 - math.exp(-1)))) <= 0.03
 
 

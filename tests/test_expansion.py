@@ -11,7 +11,7 @@ from scipy import integrate, linalg, stats
 
 import mlcdf
 from mlcdf import Event, Model, Reaction
-from mlcdf.expansion import expansion, flow, lattice
+from mlcdf.expansion import expansion, flow, kinetics, lattice
 
 
 def expand(model, output, time, tol=0.005):
@@ -191,6 +191,43 @@ TRAPS = {
     "bursts beside a rare step": (network({"-> 100 X": 300, "-> X": 2}), "X", 1, "large steps"),
     "bursts that are passed on": (network({"-> 100 A": 300, "A -> X": 1e6}), "X", 1, "large steps"),
     "a slow gene": (network({"-> G": 2, "G -> G + X": 1e5}), "X", 1, "skewed|single firings"),
+    "a catalyst that pauses": (
+        network({"-> S": 1000, "S + G -> G + Z": 1e4, "G -> H": 1, "H -> G": 3}, G=1),
+        "Z",
+        3,
+        "S piles up whenever G",
+    ),
+    "a catalyst that may be lost": (
+        network({"-> S": 1000, "S + G -> G + Z": 1e4, "G ->": 0.02}, G=1),
+        "Z",
+        1,
+        "S piles up whenever G",
+    ),
+    "a titration": (network({"-> A": 1050, "-> B": 1000, "A + B -> Z": 1e4}), "Z", 2, "piles up"),
+    "a gate on the noise alone": (
+        network(
+            {"C -> O": 1, "O -> C": 1, "O + A -> O + B": 0.02, "O + B -> O + A": 0.02},
+            C=1,
+            A=5000,
+            B=5000,
+        ),
+        "A",
+        2,
+        "noise is itself random",
+    ),
+    "a trigger with a kink": (
+        network(SUPPLY, [Event("abs(X - 1e4) > 300", {"X": 0})], X=10**4),
+        "X",
+        9,
+        "how far away",
+    ),
+    "bursts from a pool": (network({"A -> 20 B": 1, "B -> C": 1e4}, A=200), "C", 1, "large steps"),
+    "an event that multiplies": (
+        network({"-> X": 200}, [Event("time >= 1", {"X": "10 * X"})]),
+        "X",
+        1,
+        "large steps",
+    ),
     "rates far apart": (
         network({"A -> B": 1e17, "B -> A": 1e17, "B ->": 1}, A=10**5),
         "A",
@@ -217,9 +254,9 @@ def test_a_first_passage_is_declined():
 
 def test_a_network_past_the_limit_is_declined_at_once(monkeypatch):
     monkeypatch.setattr(expansion, "Path", None)
-    size = expansion.MOST_SPECIES + 1
+    size = kinetics.MOST_SPECIES + 1
     model = network({f"S{i} -> S{i + 1}": 1 for i in range(size)}, S0=10**6)
-    declines(model, f"S{size}", 400, f"limit is {expansion.MOST_SPECIES}")
+    declines(model, f"S{size}", 400, f"limit is {kinetics.MOST_SPECIES}")
 
 
 def test_auto_takes_it_and_compiles_nothing(monkeypatch):

@@ -108,7 +108,7 @@ def test_counts_that_would_exhaust_the_memory_stop_the_run(monkeypatch):
     monkeypatch.setattr(machine, "memory", lambda: 1e5)
     monkeypatch.setattr("mlcdf.sampling.sampler._LITTLE", 0)
     with pytest.raises(SimulationError, match="larger tol"):
-        mlcdf.estimate(birth_death(1e9), "X", 1, 0.01, rng=1)
+        mlcdf.estimate(birth_death(1e9), "X", 1, 0.01, method="leap", rng=1)
 
 
 def assert_unknown(law):

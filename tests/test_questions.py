@@ -291,5 +291,5 @@ def test_a_long_run_that_is_out_of_reach_is_refused_within_the_timeout(clock, mo
     monkeypatch.setattr(Forecast, "leaps", None)  # a source shows that no path can come to rest
     rates = {f"-> {name}": 50 for name in "ABCDEF"} | {f"{name} ->": 1 for name in "ABCDEF"}
     with pytest.raises(SimulationError, match="list of times"):
-        mlcdf.estimate(mass_action(rates, A=20), "A + B + C + D + E + F", math.inf, timeout=15)
+        mlcdf.estimate(mass_action(rates, A=20), "max(A, B, C, D, E, F)", math.inf, timeout=15)
     assert clock.now < 15

@@ -71,6 +71,30 @@ def test_a_narrow_pulse_is_not_stepped_over():
     assert rate_equations(model, [1000]).X.iloc[0] == pytest.approx(1000 * math.sqrt(math.pi))
 
 
+@pytest.mark.parametrize(
+    ("law", "total"),
+    [
+        ("piecewise(100, X > 500 and X < 520, 0)", 200),
+        ("100 * exp(-((X - 510) / 2)^2)", 20 * math.sqrt(math.pi)),
+    ],
+)
+def test_a_narrow_range_of_a_species_is_not_stepped_over(law, total):
+    model = Model([Reaction("-> X", rate=10), Reaction("-> Y", propensity=law)])
+    assert rate_equations(model, [1000]).Y.iloc[0] == pytest.approx(total, rel=1e-3)
+
+
+@pytest.mark.parametrize("trigger", ["X > 100 and X < 101", "X == 100"])
+def test_a_trigger_that_holds_for_a_moment_fires(trigger):
+    model = Model([Reaction("-> X", rate=10)], events=[Event(trigger, {"X": 0})])
+    assert rate_equations(model, [15]).X.iloc[0] == pytest.approx(50)
+
+
+def test_an_event_that_fires_at_every_instant_is_named():
+    model = Model([Reaction("-> X", rate=1)], {}, {"top": 1}, [Event("X > top", {"top": "X"})])
+    with pytest.raises(mlcdf.SimulationError, match="at every instant"):
+        rate_equations(model, [5])
+
+
 def test_nothing_grows_from_a_species_that_is_absent():
     reactions = [
         Reaction("S + I -> 2 I", rate=1),
@@ -92,7 +116,7 @@ def test_bad_input_is_named():
         rate_equations("model.xml", [1])
     with pytest.raises(mlcdf.SimulationError, match="growing without bound"):
         rate_equations(Model([Reaction("2 X -> 3 X", rate=1)], {"X": 10}), [1])
-    with pytest.raises(mlcdf.SimulationError, match="propensity of .* is inf"):
+    with pytest.raises(mlcdf.SimulationError, match=r"propensity of .* is inf"):
         rate_equations(Model([Reaction("-> X", propensity="1 / X")]), [1])
 
 

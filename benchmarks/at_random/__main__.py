@@ -111,7 +111,7 @@ def main() -> None:
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--methods", nargs="+", help="by default leap and auto")
+    parser.add_argument("--methods", nargs="+", help="by default leap, expansion and auto")
     parser.add_argument("--seeds", nargs=2, type=int, default=[0, 1100], metavar=("START", "STOP"))
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--name", default="at_random", help="of the table")
@@ -119,7 +119,7 @@ def main() -> None:
     parser.add_argument("--show", type=int, metavar="SEED", help="print it, and ask any --methods")
     options = parser.parse_args()
     if options.show is None:
-        methods = options.methods or ["leap", "auto"]
+        methods = options.methods or ["leap", "expansion", "auto"]
         run(options.name, range(*options.seeds), methods, options.without, options.processes)
         return
     case = cases.draw(options.show)

@@ -11,9 +11,13 @@ from mlcdf.errors import SimulationError
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.tape import Values
 from mlcdf.network.clock import just_after
+from mlcdf.network.expression import Expr, apply
 
 #: The most events of one instant.
 _MOST_EVENTS = 10_000
+
+#: In a trigger, amounts are equal if they differ by less than this share.
+_EQUAL = 1e-9
 
 #: The times at which smooth functions of time are scanned, and the most turns that are kept.
 _SCAN, _MOST_TURNS = 2**14, 2000
@@ -26,7 +30,12 @@ class Agenda:
         self._kinetics, model, tape = kinetics, kinetics.model, kinetics.tape
         self._events = model.events
         self.triggers = [tape.add(trigger) for trigger in model.triggers()]
-        self._triggers = Values(tape, self.triggers)
+        nearly = [tape.add(_nearly_equal(tree, kinetics.species)) for tree in model.triggers()]
+        self._triggers = Values(tape, nearly)
+        # A step may pass through all the range in which a trigger holds, but not back again.
+        compared = [tape.nodes[node][1] for node in kinetics.jumps_in(self.triggers)]
+        orders = [tape.apply("<", *args) for args in compared if len(args) == 2]
+        self._sides = Values(tape, [*nearly, *orders])
         self._alarms = Values(tape, [tape.add(alarm) for alarm in model.alarms()])
         self._values = [[model.expand(v) for v in e.assignments.values()] for e in self._events]
         self._rows = [[kinetics.names.index(k) for k in e.assignments] for e in self._events]
@@ -42,6 +51,10 @@ class Agenda:
     def truths(self, x: np.ndarray, time: float) -> np.ndarray:
         """Return the triggers at a state."""
         return self._triggers(self._kinetics.bounded(x), time) != 0
+
+    def sides(self, x: np.ndarray, time: float) -> np.ndarray:
+        """Return the triggers, and which way round the two sides of each comparison in them are."""
+        return self._sides(self._kinetics.bounded(x), time) != 0
 
     def next_alarm(self, x: np.ndarray, time: float) -> float:
         """Return when time alone next changes a rate or a trigger."""
@@ -114,3 +127,14 @@ class Agenda:
         found = np.unique(np.r_[zeros, extremes, exact])
         found = found[np.diff(found, prepend=start) > 1e-9 * (end - start)]
         return found[:: 1 + len(found) // _MOST_TURNS].tolist()
+
+
+def _nearly_equal(tree: Expr, species: list[str]) -> Expr:
+    """Return a trigger whose equalities hold as the amounts pass through them."""
+    if not (tree.args and any(name in species for name in tree.names())):
+        return tree
+    args = [_nearly_equal(arg, species) for arg in tree.args]
+    if tree.op not in ("==", "!="):
+        return Expr(tree.op, tuple(args))
+    slack = (apply("abs", args[0]) + apply("abs", args[1]) + 1) * _EQUAL
+    return apply("<=" if tree.op == "==" else ">", apply("abs", args[0] - args[1]), slack)

@@ -15,6 +15,7 @@ import numpy as np
 from mlcdf import work
 from mlcdf.expansion import reach
 from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.found import Found
 from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.meter import OverBudgetError, UnfitError, product_work
 from mlcdf.expansion.outputs import Outputs
@@ -53,6 +54,9 @@ _ROUGH, _FEW = 0.02, 1e4
 #: The share of a push from which its smooth effect is extrapolated, and the margin on that.
 _NUDGE, _MARGIN = 0.1, 2.0
 
+#: A variance below this is rounding.
+_CERTAIN = 1e-30
+
 #: The rounds in which a pushed state is brought back to amounts of 0 or more.
 _REPAIRS = 4
 
@@ -76,8 +80,8 @@ def check_growth(linearised: Linearised, negligible: float) -> None:
             rates, modes = np.linalg.eig(block)
             culprit = kinetics.species[some[np.abs(modes[:, rates.real.argmax()]).argmax()]]
             raise UnfitError(
-                f"{culprit} multiplies from a few molecules around time {linearised.middles[k]:.3g}, "
-                "so chance decides when it takes off, and whether it does."
+                f"{culprit} multiplies from a few molecules around time "
+                f"{linearised.middles[k]:.3g}, so chance decides whether and when it takes off."
             )
 
 
@@ -98,21 +102,30 @@ class Probes:
     the implicit Euler method, and the most suspect are solved.
     """
 
-    def __init__(self, tails: reach.Reach, agenda: Agenda, outputs: Outputs) -> None:
+    def __init__(
+        self, tails: reach.Reach, agenda: Agenda, outputs: Outputs, found: list[Found]
+    ) -> None:
+        self._times = np.array([each.time for each in found[:: len(outputs.through)]])
+        sizes = [
+            (math.inf if each.is_fixed else each.shape.scale, each.shape.unit) for each in found
+        ]
+        self._scales, self._units = np.transpose(sizes).reshape(2, len(self._times), -1)
         self._tails, self._linearised = tails, tails.linearised
         self._agenda, self._outputs = agenda, outputs
         largest = tails.linearised.states[:, : tails.linearised.count].max(initial=_FEW)
         self._rough_accuracy = _ROUGH / math.sqrt(largest)
 
-    def check_silences(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
-        """Refuse if a (times, outputs) target hangs on a few firings that may fail to come.
+    def check_silences(self, negligible: float) -> None:
+        """Refuse if a target hangs on a few firings that may fail to come.
 
         The rate equations spread such a firing thinly, and even a part of one may saturate a
         reaction. That reaction is then strained. So the firings behind it are held back for as
         long as chance may hold them back.
         """
         linearised, kinetics = self._linearised, self._linearised.kinetics
-        biases = np.abs(linearised.biases)
+        times, biases = self._times, np.abs(linearised.biases)
+        # A target that is nearly certain may hardly move at all.
+        allowed = _HELD * self._scales * np.fmin(self._scales / (_HELD * self._units), 1)
         stakes = biases * (biases > _STRAINED * linearised.rates) * linearised.spans[:, None]
         totals, curvatures = stakes.sum(axis=0), kinetics.curvatures
         for j in np.argsort(-totals)[: min(_MOST_STRAINED, (totals > negligible).sum())]:
@@ -133,7 +146,7 @@ class Probes:
                     path.extend(times[-1]).at(times[times >= end]),
                 ]
             )
-            if not (np.abs(self._change(states, times[later])) <= _HELD * scales[later]).all():
+            if not (np.abs(self._change(states, times[later])) <= allowed[later]).all():
                 raise UnfitError(
                     f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} "
                     f"hangs on a few firings of {kinetics.labels[silenced.argmax()]}."
@@ -161,12 +174,12 @@ class Probes:
         values = self._outputs.values
         return values.over(states, times) - values.over(self._linearised.path.at(times), times)
 
-    def check_pushes(self, times: np.ndarray, scales: np.ndarray, negligible: float) -> None:
-        """Refuse if a push leaves more in a (times, outputs) target than a smooth response can."""
-        linearised = self._linearised
+    def check_pushes(self, negligible: float) -> None:
+        """Refuse if a push leaves more in a target than a smooth response can."""
+        linearised, times, scales = self._linearised, self._times, self._scales
         pushes = [push for k in self._push_steps() for push in self._suspects(k, negligible)]
         seen: dict[tuple[int, bool], int] = {}
-        ranked = []
+        ranked: list[tuple[int, int, _Push]] = []
         for push in sorted(pushes, key=lambda push: -push.suspicion):
             kind = push.species, bool(push.deviation[push.species] > 0)
             seen[kind] = seen.get(kind, 0) + 1
@@ -215,7 +228,7 @@ class Probes:
             return []
         sides = np.stack([distances, -np.minimum(distances, state[:count])], axis=1)[leaders]
         lengths = (sides[:, :, None] * _SHARES).reshape(len(leaders), -1)
-        columns = covariance / variances[:, None]
+        columns = covariance * ((variances > _CERTAIN) / variances)[:, None]
         pushes = (lengths[:, :, None] * columns[leaders, None]).reshape(-1, count)
         pushes = _repaired(pushes, state[:count], columns)
 

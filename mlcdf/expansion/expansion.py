@@ -3,34 +3,29 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlcdf import work
-from mlcdf.expansion import escapes, lattice, reach, steady
+from mlcdf.expansion import lattice, reach, steady
 from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.found import Found, refuse_beyond
+from mlcdf.expansion.guards import Guards
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.linearised import Linearised, first_grid, halved
 from mlcdf.expansion.meter import Meter, UnfitError
 from mlcdf.expansion.outputs import Outputs
 from mlcdf.expansion.path import Path
-from mlcdf.expansion.residuals import Residuals
 from mlcdf.expansion.response import Response, Targets
 from mlcdf.expansion.shapes import Shape
 from mlcdf.expansion.wires import Wires
 from mlcdf.network.derivatives import is_affine
 from mlcdf.program.program import Program, tidy
 
-#: The most species. The work of a step goes as the cube of their number.
-MOST_SPECIES = 400
-
 #: The shares of `tol` that the steps aim for, that a table's stride may take, and that is too
 #: little to look into. The last is always charged, for all that was so left out.
 _STEPS_SHARE, _STRIDE_SHARE, _NEGLIGIBLE = 0.1, 0.02, 0.05
-
-#: A path is taken to stay at its start if its expected firings are this share of what is negligible.
-_STILL = 0.01
 
 #: The most times that the steps are halved.
 _MOST_HALVINGS = 6
@@ -41,45 +36,6 @@ _ACCURACY, _BEST_ACCURACY, _LOOSER, _USUAL_COUNT = 3e-5, 3e-14, 30, 1e4
 
 #: The values that all tables together may hold before any is thinned, and that one may hold.
 _ALL_VALUES, _MOST_VALUES = 1e6, 4e6
-
-#: What each part of the error means, where it is the largest.
-_CAUSES = {
-    "skewness": "it is too skewed",
-    "lumps": "single firings move it too far",
-    "curvature": "it responds too unevenly to the fluctuations",
-    "shift": "the fluctuations move its mean too far from the rate equations",
-    "rounding": "the rates are so far apart that rounding spoils its variance",
-    "steps": "the equations of its cumulants are too hard to solve",
-    "lattice": "it moves in large steps",
-    "laws": "the propensity of {} is too far from a parabola over the range of its species",
-    "output": "it is too far from a parabola over the range of its species",
-    "thresholds": "a fluctuation may reach a threshold on {}",
-    "unseen": "its table would be too long",
-}
-
-
-@dataclass
-class Found:
-    """One output at one time."""
-
-    output: int
-    time: float
-    state: np.ndarray
-    shape: Shape
-    is_fixed: bool  # whether no firing can have moved it
-    charges: dict[str, float] = field(default_factory=dict)
-    culprits: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def parts(self) -> dict[str, float]:
-        """The parts of its error."""
-        parts = self.shape.errors[1] | self.charges
-        return {name: math.inf if math.isnan(part) else float(part) for name, part in parts.items()}
-
-    @property
-    def error(self) -> float:
-        """Their sum."""
-        return sum(self.parts.values())
 
 
 @dataclass(frozen=True)
@@ -104,11 +60,6 @@ class Expansion:
         self._program, self._tol, self._worst, self.meter = program, tol, worst, meter
         self._asked, self._negligible = times, _NEGLIGIBLE * tol
         self._kinetics = kinetics = Kinetics(program, macroscopic=True)
-        if len(kinetics.species) > MOST_SPECIES:
-            raise UnfitError(
-                f"The outputs depend on {len(kinetics.species):,} species, and the limit is "
-                f"{MOST_SPECIES}."
-            )
         meter.spend(work.TAPE_NODE * len(kinetics.tape.nodes))
         self._agenda, self._outputs = Agenda(kinetics), Outputs(kinetics)
         self._wires = Wires(kinetics, self._agenda)
@@ -130,7 +81,7 @@ class Expansion:
     def _solve_path(self, looser: float, largest: float) -> Path:
         accuracy = _ACCURACY * min(self._tol / 0.01, 1) / math.sqrt(largest)
         watch = self._wires.watcher() if self._wires.nodes else None
-        accuracy = looser * max(accuracy, _BEST_ACCURACY)
+        accuracy = max(looser * accuracy, max(looser, 1) * _BEST_ACCURACY)
         path = Path(self._kinetics, self._agenda, accuracy, self.meter, watch=watch)
         return path.extend(self._times.max(initial=0))
 
@@ -144,13 +95,19 @@ class Expansion:
         """Return each output at each time, by output."""
         with np.errstate(all="ignore"):
             coarse, fine = self._refine()
-            self._guard(coarse, fine.found)
+            # The coarser grid serves for what lies further out.
+            guards = Guards(
+                coarse.linearised, self._agenda, self._outputs, self._wires, self._negligible
+            )
+            guards.check(coarse.targets, fine.found, self._worst)
+            if self._endless:
+                steady.check_corners(self._kinetics, self._agenda, self._path)
         found, outputs = fine.found, len(self._program.outputs)
         if self._endless:
             for early, late in zip(found[-2 * outputs : -outputs], found[-outputs:], strict=True):
                 late.charges["steps"] += _distance(early.shape, late.shape)
             del found[-2 * outputs : -outputs]
-        self._refuse_beyond(found, self._worst)
+        refuse_beyond(found, self._worst)
         return [each for i in range(outputs) for each in found[i::outputs]]
 
     def _refine(self) -> tuple[_Pass, _Pass]:
@@ -158,7 +115,7 @@ class Expansion:
         kinetics, path = self._kinetics, self._path
         grid = first_grid(kinetics, self._outputs, path, self._times)
         fine = self._pass(path, grid)
-        self._refuse_beyond(fine.found, 10 * self._worst + 0.1)
+        refuse_beyond(fine.found, 10 * self._worst + 0.1)
         largest = path.at(path.steps)[:, : len(kinetics.species)].max(initial=_USUAL_COUNT)
         path = self._solve_path(1, largest)
         for halvings in range(1, _MOST_HALVINGS + 1):
@@ -167,7 +124,7 @@ class Expansion:
             gaps = [
                 _distance(a.shape, b.shape) for a, b in zip(coarse.found, fine.found, strict=True)
             ]
-            self._refuse_beyond(fine.found, self._worst + 2 * max(gaps))
+            refuse_beyond(fine.found, self._worst + 2 * max(gaps))
             room = self._tol - max(each.error for each in fine.found)
             for each, gap in zip(fine.found, gaps, strict=True):
                 each.charges["steps"] = gap
@@ -175,7 +132,7 @@ class Expansion:
                 break
             if halvings > 1 and path.accuracy > _BEST_ACCURACY:
                 path = self._solve_path(0.1 ** (halvings - 1), largest)
-        self._refuse_beyond(fine.found, self._worst)
+        refuse_beyond(fine.found, self._worst)
         self._path = path
         return coarse, fine
 
@@ -190,7 +147,8 @@ class Expansion:
                 [outputs.hessians(*at) for at in zip(states, times, strict=True)]
             )
         targets = Targets(np.repeat(np.searchsorted(grid, times), count), gradients, hessians)
-        values, found = outputs.values.over(states, times).ravel(), []
+        values = outputs.values.over(states, times).ravel()
+        found: list[Found] = []
         for some in reach.chunks(linearised, len(values)):
             response = Response(linearised, targets.part(some))
             means = values[some] + response.shift()
@@ -223,69 +181,15 @@ class Expansion:
         is_count = outputs.through[output] is not None
         shape = Shape(mean, variance, third, lumps, bursts, 0.0, origin, unit, is_count)
         charges = {"shift": shape.moved(doubt, noise), "rounding": shape.moved(0, rounding)}
-        return Found(output, time, state, shape, is_fixed, charges)
-
-    def _guard(self, coarse: _Pass, found: list[Found]) -> None:
-        """Add what lies beyond the neighbourhood of the path. The coarser grid serves for that."""
-        linearised, kinetics, wires = coarse.linearised, self._kinetics, self._wires
-        curved = set(kinetics.curvatures.by.ravel().tolist())
-        curved.update(kinetics.irregularly_read())
-        curved.update(*(kinetics.tape.reads[node] for node in wires.nodes))
-        tails = residuals = None
-        is_still = linearised.spans @ linearised.rates.sum(axis=1) < _STILL * self._negligible
-        is_still = is_still and not (self._endless or linearised.jumps)
-        if (curved or kinetics.irregular) and len(linearised.spans) and not is_still:
-            escapes.check_growth(linearised, self._negligible)
-            tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
-            residuals = Residuals(tails) if kinetics.irregular else None
-        if tails and wires.nodes:
-            chances, culprit = wires.chances(tails)
-            for each, point in zip(found, coarse.targets.points, strict=True):
-                each.charges["thresholds"], each.culprits["thresholds"] = chances[point], culprit
-        for some in reach.chunks(linearised, len(found)):
-            self._charge(Response(linearised, coarse.targets.part(some)), found[some], residuals)
-        self._refuse_beyond(found, self._worst)
-        if tails:
-            scales = np.array([math.inf if each.is_fixed else each.shape.scale for each in found])
-            probes = escapes.Probes(tails, self._agenda, self._outputs)
-            for check in (probes.check_silences, probes.check_pushes):
-                check(self._times, scales.reshape(len(self._times), -1), self._negligible)
-        if tails and self._endless:
-            steady.check_corners(kinetics, self._agenda, self._path)
-
-    def _charge(self, response: Response, found: list[Found], residuals: Residuals | None) -> None:
-        moving = [i for i, each in enumerate(found) if not each.is_fixed]
-        if residuals:
-            means, variances, culprits = residuals.effects(response)
-            for i in moving:
-                found[i].charges["laws"] = found[i].shape.moved(means[i], variances[i])
-                found[i].culprits["laws"] = culprits[i]
-        for i in moving:
-            each, shape = found[i], found[i].shape
-            each.charges["lattice"] = lattice.staircase(response, i, shape, self._negligible / 4)
-            each.charges["unseen"] = self._negligible + shape.thinning(self._table_size())
-            if not self._outputs.affine[each.output]:
-                covariance = response.linearised.kept[int(response.targets.points[i])]
-                residual = self._outputs.residual(each.output, each.state, each.time, covariance)
-                each.charges["output"] = shape.moved(residual)
-        self._refuse_beyond(found, self._worst)
-        bent = response.bent()
-        for i in moving:
-            found[i].shape = replace(found[i].shape, bent=bent[i])
+        if not is_fixed:
+            charges["unseen"] = self._negligible + shape.thinning(self._table_size())
+        when = f"at time {time:g}" if time in self._asked else "in the long run"
+        name = f"{list(self._program.outputs)[output]} {when}"
+        return Found(output, name, time, state, shape, is_fixed, charges)
 
     def _table_size(self) -> int:
         shared = _ALL_VALUES / (len(self._asked) * len(self._program.outputs))
         return int(min(max(shared, 3 / (_STRIDE_SHARE * self._tol)), _MOST_VALUES))
-
-    def _refuse_beyond(self, found: list[Found], most: float) -> None:
-        worst = max(found, key=lambda each: each.error)
-        if worst.error > most:
-            part = max(worst.parts, key=worst.parts.__getitem__)
-            cause = _CAUSES[part].format(worst.culprits.get(part))
-            output = list(self._program.outputs)[worst.output]
-            when = f"at time {worst.time:g}" if worst.time in self._asked else "in the long run"
-            size = f"about {worst.error:.2g}" if worst.error < 0.3 else "large"
-            raise UnfitError(f"The error of {output} {when} would be {size}, since {cause}.")
 
     def table(self, found: Found) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the values of an output, the CDF at each, and its error."""

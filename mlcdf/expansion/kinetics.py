@@ -18,6 +18,10 @@ from mlcdf.network.clock import just_after, widen_instants
 from mlcdf.network.expression import COMPARISONS, Expr, apply, name
 from mlcdf.program.program import Program
 
+#: The most species, since the work of a step goes as the cube of their number. The rate equations
+#: alone take so many times more.
+MOST_SPECIES, _WITHOUT_NOISE = 400, 5
+
 #: The width over which a jump is spread, so that a solver can slide along it: in molecules, and
 #: as a share of the amounts that are compared.
 _NARROW = 1e-6
@@ -51,7 +55,11 @@ class Kinetics:
     def __init__(self, program: Program, macroscopic: bool) -> None:
         self.program, self.model = program, program.model
         model = self.model
-        self.macroscopic = macroscopic
+        self.macroscopic, most = macroscopic, MOST_SPECIES * (1 if macroscopic else _WITHOUT_NOISE)
+        if len(program.names) > most:
+            raise UnfitError(
+                f"The outputs depend on {len(program.names):,} species, and the limit is {most:,}."
+            )
         self.reactions, self.names, self.constants = prune(program)
         reactions = [model.reactions[j] for j in self.reactions]
         self.labels = [reaction.label for reaction in reactions]
@@ -125,10 +133,10 @@ class Kinetics:
         states[:, :, :count] = scale ** rng.uniform(0, 1.5, (_TRIALS, count)) + rng.random(count)
         states[range(count), :, range(count)] = 0
         laws = Values(tape, [self.laws[k] for k in self.irregular])
-        goes_on = (laws.over(states, 10 ** rng.uniform(-3, 6, _TRIALS)) > 0).any(axis=1)
+        most = np.fmax.reduce(laws.over(states, 10 ** rng.uniform(-3, 6, _TRIALS)), axis=1)
         for place, k in enumerate(self.irregular):
             for i in np.flatnonzero(self.needs[k]).tolist():
-                if goes_on[i, place] or i not in tape.reads[self.written[k]]:
+                if most[i, place] > 0 or i not in tape.reads[self.written[k]]:
                     fading = apply("min", 1, name(self.species[i]) / width)
                     self.laws[k] = tape.apply("*", self.laws[k], tape.add(fading))
 
@@ -238,6 +246,15 @@ class Kinetics:
     def curvatures(self) -> Derivatives:
         """The second derivatives of the laws."""
         return Derivatives(self.tape, self.laws, 2)
+
+    @cached_property
+    def differences(self) -> Values:
+        """The sums in the irregular laws that read a species, and so may pass through 0."""
+        tape = self.tape
+        nodes = tape.beneath(self.laws[k] for k in self.irregular)
+        return Values(
+            tape, [n for n in nodes if tape.reads[n] and tape.nodes[n][0] in ("+", "log")]
+        )
 
     def jumps_in(self, nodes: list[int]) -> list[int]:
         """Return the comparisons and roundings of species that some nodes hold."""

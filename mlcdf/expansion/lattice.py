@@ -23,6 +23,12 @@ _DENOMINATOR = 1000
 #: A period is looked for among so many whole fractions of the effect that gives the most variance.
 _FRACTIONS = 12
 
+#: A ripple is ignored below this share of what is negligible.
+_SHARE = 0.25
+
+#: A step is late if those after it give less than this share of the variance.
+_LATE = 0.5
+
 
 def common_step(steps: np.ndarray) -> float:
     """Return the largest number of which all the steps are multiples, or 0 if there is none."""
@@ -38,20 +44,50 @@ def common_step(steps: np.ndarray) -> float:
 def staircase(response: Response, target: int, shape: Shape, negligible: float) -> float:
     """Return the error of the CDF from steps that are coarser than the table's."""
     linearised, point = response.linearised, int(response.targets.points[target])
-    firings = linearised.rates[:point] * linearised.spans[:point, None]
-    since = max((k for k in linearised.jumps if k <= point), default=0)
+    effects = response.effects[:point, :, target]
     direct = linearised.kinetics.changes @ response.targets.gradients[target]
-    views = [(direct, firings[since:].sum(axis=0)), (response.effects[:point, :, target], firings)]
-    worst = 0.0
-    for effects, counts in views:
-        if not (counts * effects).any():
-            continue
-        main = abs(effects.flat[np.argmax(counts * effects**2)])
-        for period in main / np.arange(1, _FRACTIONS + 1):
-            error = BY_MEAN * (period - shape.unit) / (2 * shape.scale)
-            if period < 1.5 * shape.unit or error < max(negligible, worst):
-                break
-            linearised.meter.spend(6 * work.NUMPY_CALL + 8 * work.ARRAY_ENTRY * effects.size)
-            fading = (counts * (1 - np.cos(2 * np.pi / period * effects))).sum()
-            worst = max(worst, min(error, counts[effects != 0].sum()) * math.exp(-fading))
+    finest = max(1.5 * shape.unit, shape.unit + _SHARE * negligible * 2 * shape.scale / BY_MEAN)
+    if not max(np.abs(effects).max(initial=0), np.abs(direct).max(initial=0)) > finest:
+        return 0.0
+    firings = linearised.rates[:point] * linearised.spans[:point, None]
+    worst = _ripple(effects.reshape(1, -1), firings.reshape(1, -1), np.zeros(1), shape, finest)
+
+    # A firing's mean effect is smeared by the firings that it prevents, but counts are not. So all
+    # the firings up to a late step are also given that step's effects, and those after it blur.
+    number, total, squares = (_after(firings * effects**power) for power in range(3))
+    late = squares.sum(axis=1) <= _LATE * (firings * effects**2).sum()
+    blur = np.clip(squares - 2 * effects * total + effects**2 * number, 0, squares).sum(axis=1)
+    worst = max(
+        worst, _ripple(effects[late], np.cumsum(firings, axis=0)[late], blur[late], shape, finest)
+    )
+    jumps = [jump for k, jump in linearised.jumps.items() if k <= point]
+    if all((jump == np.eye(len(jump))).all() for jump in jumps):
+        worst = max(
+            worst, _ripple(direct[None], firings.sum(axis=0)[None], np.zeros(1), shape, finest)
+        )
+    linearised.meter.spend(
+        _FRACTIONS * (20 * work.NUMPY_CALL + 16 * work.ARRAY_ENTRY * effects.size)
+    )
+    return worst
+
+
+def _after(values: np.ndarray) -> np.ndarray:
+    """Return for each step the sum over those after it."""
+    return np.cumsum(values[::-1], axis=0)[::-1] - values
+
+
+def _ripple(
+    effects: np.ndarray, counts: np.ndarray, blur: np.ndarray, shape: Shape, finest: float
+) -> float:
+    """Return the largest error in some (views, firings) effects, each blurred by a variance."""
+    main = np.abs(effects[range(len(effects)), (counts * effects**2).argmax(axis=1)])
+    chance, worst = (counts * (effects != 0)).sum(axis=1), 0.0
+    for fraction in range(1, _FRACTIONS + 1):
+        if not (some := main / fraction > finest).any():
+            break
+        frequencies = 2 * np.pi * fraction / main[some]
+        fading = (counts[some] * (1 - np.cos(frequencies[:, None] * effects[some]))).sum(axis=1)
+        fading += blur[some] * frequencies**2 / 2
+        errors = BY_MEAN * (main[some] / fraction - shape.unit) / (2 * shape.scale)
+        worst = max(worst, (np.minimum(errors, chance[some]) * np.exp(-fading)).max())
     return worst

@@ -7,10 +7,8 @@ import numpy as np
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.meter import UnfitError
 from mlcdf.expansion.tape import Derivatives, Values
-from mlcdf.network.derivatives import is_affine
+from mlcdf.network.derivatives import KINKS, is_affine
 from mlcdf.network.expression import Expr, name
-
-_ROUGH = ("min", "max", "abs")
 
 #: The standard deviations at which an output is compared with its parabola.
 _READINGS = np.array([-4.0, -3, -2, -1, 1, 2, 3, 4])
@@ -39,7 +37,7 @@ class Outputs:
             read = sorted(tape.reads[node])
             self.through.append(read[0] if len(read) == 1 else None)
             trees.append(name(kinetics.species[read[0]]) if len(read) == 1 else tree)
-            rough = any(tape.nodes[n][0] in _ROUGH and tape.reads[n] for n in tape.beneath([node]))
+            rough = any(tape.nodes[n][0] in KINKS and tape.reads[n] for n in tape.beneath([node]))
             if len(read) > 1 and (rough or kinetics.jumps_in([node])):
                 raise UnfitError(f"The output {text!r} is not a smooth function of its species.")
         self.affine = [is_affine(tree, kinetics.species) for tree in trees]

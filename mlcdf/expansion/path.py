@@ -12,24 +12,15 @@ import numpy as np
 from mlcdf import work
 from mlcdf.expansion.agenda import Agenda
 from mlcdf.expansion.kinetics import Kinetics
-from mlcdf.expansion.meter import Meter, UnfitError, product_work
+from mlcdf.expansion.meter import Meter, UnfitError
+from mlcdf.expansion.solver import Leg
 from mlcdf.network.clock import just_after, just_before
-
-#: Errors are relative down to this many molecules, or to this share of the largest amount.
-_FEW, _SMALL_SHARE = 0.1, 1e-7
-
-#: LSODA is the quickest of SciPy's solvers, and BDF goes on from where it fails or crawls. A solver
-#: crawls if so many steps take it less than this share of the way, and do not double its time.
-_CRAWLING_STEPS, _CRAWLING_SHARE = 1000, 1e-3
-
-#: A step of BDF, which is written in Python, over one of LSODA.
-_BDF_STEP = 5
 
 #: The alarm that ends the instant of time 0 comes before this, which no solver can step to.
 _NO_TIME = 1e-200
 
-#: Amounts beyond this have grown without bound.
-_UNBOUNDED = 1e100
+#: Events are without end if so many in a row take less than this share of the time.
+_CHATTER, _INSTANTS = 300, 1e-6
 
 
 @dataclass(frozen=True)
@@ -72,6 +63,7 @@ class Path:
         self.steps, self.stops = [self.time], [self.time]
         self.jumps: dict[float, np.ndarray] = {}
         self._pieces: list[_Piece] = []
+        self._bumps: list[float] = []  # where a solver must stop, lest it step over a law's bump
         with np.errstate(all="ignore"):
             self._armed = (
                 agenda.truths(state, just_after(self.time)) if start else agenda.at_start()
@@ -87,12 +79,24 @@ class Path:
             while self.time < end:
                 alarm = self._agenda.next_alarm(self.state, self.time)
                 alarm = end if just_after(alarm) >= end else alarm
-                for stop in [*self._agenda.turns(self.state, self.time, alarm), alarm]:
-                    interrupted = self._solve(stop)
+                self._bumps = [time for time in self._bumps if time > self.time]
+                bumps = [time for time in self._bumps if time < alarm]
+                for stop in sorted(
+                    {*self._agenda.turns(self.state, self.time, alarm), *bumps, alarm}
+                ):
+                    is_cut = self._solve(stop)
                     self.stops.append(self.time)
                     self._run_events()
-                    if interrupted:
+                    if is_cut:
                         break
+                if (
+                    len(self.stops) > _CHATTER
+                    and self.time - self.stops[-_CHATTER] <= _INSTANTS * self.time
+                ):
+                    raise UnfitError(
+                        f"At time {self.time:g} an event fires at every instant, since the rate "
+                        "equations at once make its trigger true again."
+                    )
         return self
 
     def at(self, times: Any) -> np.ndarray:
@@ -120,98 +124,47 @@ class Path:
             self.jumps[self.time] = (states[1:] - states[0])[:, : self._count].T
 
     def _solve(self, stop: float) -> bool:
-        """Go on to a stop, or to where a trigger changes. Say whether one did."""
+        """Go on to a stop. Say whether something on the way cut that short."""
         from scipy.integrate import OdeSolution
 
+        start, state, count = self.time, self.state.copy(), self._count
         if stop < _NO_TIME:
-            self._pieces.append(_Piece(self.time, self.state.copy()))
+            self._pieces.append(_Piece(start, state))
             self.time = stop
             return False
-        start, elapsed, parts = self.time, [0.0], []
-        piece_state, interrupted = self.state.copy(), False
-        for solver in self._steps(stop):
-            parts.append(solver.dense_output())
-            elapsed.append(solver.t)
-            self.state[: self._count] = solver.y
-            if self._watch:
-                self._watch(self.state, min(start + solver.t, just_before(stop)))
-            if self._agenda.watchful and self._has_flipped(self.state, start + solver.t, stop):
-                elapsed[-1] = self._find_flip(parts[-1], elapsed[-2], solver.t, stop)
-                self.state[: self._count], interrupted = parts[-1](elapsed[-1]), True
+        leg = Leg(self._kinetics, state, start, stop, self.meter)
+        elapsed, parts, is_cut = [0.0], [], False
+        sides = self._agenda.sides(state, leg.time(0)) if self._agenda.watchful else None
+        for solver in leg.steps(self.accuracy):
+            part, end, y = solver.dense_output(), solver.t, solver.y
+            bump = leg.bump(part, self.state, y)
+            if is_cut := bump is not None and start + elapsed[-1] < bump < just_before(stop):
+                self._bumps.append(bump)
                 break
-        self.time = min(start + elapsed[-1], stop) if interrupted else stop
-        self.steps += [*(start + each for each in elapsed[1:-1]), self.time]
-        self._pieces.append(_Piece(start, piece_state, OdeSolution(elapsed, parts)))
-        return interrupted
+            if self._watch:
+                self._watch(leg.state(y), leg.time(end))
+            if is_cut := sides is not None and self._has_changed(leg, y, end, sides):
+                end = self._find_change(leg, part, elapsed[-1], end, sides)
+                y = part(end)
+            parts.append(part)
+            elapsed.append(end)
+            self.state[:count] = y
+            if is_cut:
+                break
+        self.time = min(start + elapsed[-1], stop) if is_cut else stop
+        if parts:
+            self.steps += [*(start + each for each in elapsed[1:-1]), self.time]
+            self._pieces.append(_Piece(start, state, OdeSolution(elapsed, parts)))
+        return is_cut
 
-    def _has_flipped(self, state: np.ndarray, time: float, stop: float) -> bool:
-        time = min(max(time, just_after(self.time)), just_before(stop))
-        return bool((self._agenda.truths(state, time) != self._armed).any())
+    def _has_changed(self, leg: Leg, y: np.ndarray, elapsed: float, sides: Any) -> bool:
+        return bool((self._agenda.sides(leg.state(y), leg.time(elapsed)) != sides).any())
 
-    def _find_flip(self, solution: Any, low: float, high: float, stop: float) -> float:
-        state = self.state.copy()
+    def _find_change(self, leg: Leg, solution: Any, low: float, high: float, sides: Any) -> float:
         self.meter.spend(50 * work.SOLVER_STEP)
         while low < (middle := (low + high) / 2) < high and high - low > 1e-14 * high:
-            state[: self._count] = solution(middle)
-            if self._has_flipped(state, self.time + middle, stop):
+            if self._has_changed(leg, solution(middle), middle, sides):
                 high = middle
             else:
                 low = middle
         return high
-
-    def _steps(self, stop: float) -> Any:
-        """Yield a solver after each of its steps. Its time starts from 0, to keep the digits."""
-        from scipy.integrate import BDF, LSODA
-
-        span, elapsed, y = stop - self.time, 0.0, self.state[: self._count].copy()
-        drift, jacobian = self._equations(stop)
-        floor = self.accuracy * max(_FEW, _SMALL_SHARE * y.max(initial=0))
-        for kind, weight in ((LSODA, 1), (BDF, _BDF_STEP)) if self._count else ((BDF, 1),):
-            solver = kind(drift, elapsed, y, span, rtol=self.accuracy, atol=floor, jac=jacobian)
-            taken, mark = 0, elapsed
-            while solver.status == "running":
-                self.meter.spend(weight * work.SOLVER_STEP)
-                try:
-                    solver.step()
-                except ValueError:  # BDF cannot factor a matrix that is not finite
-                    break
-                if solver.status == "failed" or not np.abs(solver.y).max(initial=0) < _UNBOUNDED:
-                    break
-                if solver.t > elapsed:
-                    elapsed, y = solver.t, solver.y.copy()
-                    yield solver
-                taken += 1
-                if taken % _CRAWLING_STEPS == 0:
-                    if kind is LSODA and elapsed - mark < min(_CRAWLING_SHARE * span, mark):
-                        break
-                    mark = elapsed
-            else:
-                return
-        most = self._kinetics.species[int(np.argmax(y))]
-        raise UnfitError(
-            f"The rate equations cannot be solved beyond time {self.time + elapsed:g}, where "
-            f"{most} is {y.max():.3g}. An amount or a rate may be growing without bound."
-        )
-
-    def _equations(self, stop: float) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        kinetics, x, count, start = self._kinetics, self.state.copy(), self._count, self.time
-        first, last = just_after(start), just_before(stop)
-        rates, slopes, meter = kinetics.rates, kinetics.slopes.values, self.meter
-        drift_work = work.NUMPY_CALL * (rates.calls + 6) + work.TAPE_VALUE * rates.size
-        slope_work = work.NUMPY_CALL * (slopes.calls + 20) + product_work(count)
-
-        def drift(elapsed: float, y: np.ndarray) -> np.ndarray:
-            meter.done += drift_work
-            x[:count] = y
-            found = rates(kinetics.bounded(x), max(min(start + elapsed, last), first))
-            found[np.isnan(found)] = 0
-            return found @ kinetics.changes
-
-        def jacobian(elapsed: float, y: np.ndarray) -> np.ndarray:
-            meter.done += slope_work
-            x[:count] = y
-            found = slopes(kinetics.bounded(x), max(min(start + elapsed, last), first))
-            found[~np.isfinite(found)] = 0
-            return kinetics.jacobians(found)
-
-        return drift, jacobian

@@ -58,8 +58,8 @@ def rate_equations(
         except OverBudgetError:
             raise SimulationError(
                 f"The rate equations have not reached time {grid[-1]:g} after "
-                f"{work.in_words(_PATIENCE)} of work. Ask for an earlier time, and look for rates or "
-                "events that switch on and off without end."
+                f"{work.in_words(_PATIENCE)} of work. Ask for an earlier time, and look for rates "
+                "or events that switch on and off without end."
             ) from None
     kinetics.check_rates(path.at(path.steps), np.array(path.steps), may_reverse=True)
     known = kinetics.values_in(path.at(grid))

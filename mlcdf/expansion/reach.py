@@ -13,12 +13,21 @@ import numpy as np
 
 from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.response import Response, Targets
+from mlcdf.expansion.shapes import count_cdf
 
 #: The times at which the jumps are sized, and the most numbers in one of a response's arrays.
 _WITNESSES, _MOST_NUMBERS = 4, 2**21
 
 #: A tail's exponent is divided by this, for the bursts of uneven size that make it heavier.
 _HEAVIER = 1.3
+
+#: The points of a `spread`, in half standard deviations or in molecules, whichever is more.
+_AHEAD = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 34, 46, 70, 200])
+POINTS = np.r_[-_AHEAD[-4::-1], 0, _AHEAD]
+
+#: A count is taken as normal if its mean passes so many standard deviations, and those pass so many
+#: molecules. The heavier tail begins as far out.
+_NORMAL = 3.5
 
 
 def chunks(linearised: Linearised, count: int) -> Iterator[slice]:
@@ -101,3 +110,35 @@ def distance_of(exponents: np.ndarray, variance: np.ndarray, size: np.ndarray) -
     y = _HEAVIER * exponents * size**2 / variance
     u = np.fmax(np.exp(1 + lambertw((y - 1) / np.e).real) - 1, np.sqrt(2 * y))
     return u * variance / size
+
+
+def spread(
+    means: np.ndarray | None, variances: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (steps, points) deviations along a line and their chances. Counts have `means`."""
+    from scipy.special import ndtr
+
+    deviations = np.sqrt(variances)[:, None]
+    if means is None:
+        offsets = deviations / 2 * POINTS
+        edges = (offsets[:, 1:] + offsets[:, :-1]) / 2
+        below, far = ndtr(edges / deviations), _NORMAL * deviations
+    else:
+        mean = means[:, None]
+        counts = np.round(mean) + np.round(np.maximum(deviations / 2, 1) * POINTS)
+        lasts = np.floor((counts[:, 1:] + counts[:, :-1]) / 2)  # the highest count of each cell
+        offsets, edges = np.maximum(counts, 0) - mean, lasts + 0.5 - mean
+        below, far = ndtr(edges / deviations), _NORMAL * np.maximum(deviations, 1)
+        few = (deviations < _NORMAL)[:, 0] | (mean < _NORMAL * deviations)[:, 0]
+        # A count that is not small may also have run into 0, with all that is beyond it.
+        ran_out = np.where(
+            deviations < _NORMAL, 0, ndtr(np.minimum(edges, 0.5 - mean) / deviations)
+        )
+        below[few] = np.maximum(
+            count_cdf(lasts[few], mean[few], variances[few, None]), ran_out[few]
+        )
+    weights = np.diff(below, axis=1, prepend=0, append=1)
+    inner = np.abs(np.where(POINTS > 0, np.c_[edges[:, :1], edges], np.c_[edges, edges[:, -1:]]))
+    heavier = chance(inner, variances[:, None], sizes[:, None])
+    possible = inner > far if means is None else (inner > far) & ((POINTS > 0) | (inner < mean))
+    return offsets, np.where(possible, np.maximum(weights, heavier), weights)

@@ -16,16 +16,8 @@ import numpy as np
 from mlcdf import work
 from mlcdf.expansion import reach
 from mlcdf.expansion.response import Response
-from mlcdf.expansion.shapes import BY_MEAN, count_cdf
+from mlcdf.expansion.shapes import BY_MEAN
 from mlcdf.expansion.tape import Derivatives, Values
-
-#: The points of a line, in half standard deviations or in molecules, whichever is more.
-_AHEAD = np.array([1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 26, 34, 46, 70, 200])
-_POINTS = np.r_[-_AHEAD[-4::-1], 0, _AHEAD]
-
-#: A count is taken as normal if its mean and standard deviation both pass so many of the latter
-#: and so many molecules. The heavier tail of `reach` begins as far out.
-_NORMAL = 3.5
 
 #: Where an output follows a line, a shift in its tail at z standard deviations moves the CDF as a
 #: shift of the mean would that is z / BY_MEAN times as large. This holds between these values of z.
@@ -62,7 +54,9 @@ class Residuals:
         linearised, kinetics = tails.linearised, tails.linearised.kinetics
         by_species, by_node = self._readers()
         count = len(linearised.spans)
-        affordable = _NUMBERS / (len(_POINTS) * linearised.count * (len(by_species) + len(by_node)))
+        affordable = _NUMBERS / (
+            len(reach.POINTS) * linearised.count * (len(by_species) + len(by_node))
+        )
         kept = int(min(count, np.clip(affordable, _FEWEST_STEPS, _MOST_STEPS)))
         self._steps = np.unique(np.linspace(0, count - 1, kept).round().astype(int))
         self._nearest = np.searchsorted((self._steps[1:] + self._steps[:-1]) / 2, np.arange(count))
@@ -110,7 +104,7 @@ class Residuals:
         linearised, kinetics, steps = self._linearised, self._linearised.kinetics, self._steps
         values = Values(kinetics.tape, [kinetics.laws[k] for k in laws])
         passes = work.TAPE_VALUE * values.size + work.ARRAY_ENTRY * (60 + 6 * linearised.count)
-        linearised.meter.spend(300 * work.NUMPY_CALL + len(steps) * len(_POINTS) * passes)
+        linearised.meter.spend(300 * work.NUMPY_CALL + len(steps) * len(reach.POINTS) * passes)
         leads = (self._covariances @ gradients[:, :, None])[:, :, 0]
         variances = (leads * gradients).sum(axis=1)
         alive = variances > 1e-100
@@ -118,12 +112,12 @@ class Residuals:
         direction = leads * (alive / variances)[:, None]
         sizes = self._tails.size_along(gradients, variances, steps)
         means = None if species is None else self._states[:, species]
-        offsets, weights = _points(means, variances, sizes)
+        offsets, weights = reach.spread(means, variances, sizes)
         if species is not None:  # a certain count still has to satisfy what the law needs
             direction[~alive, species] = 1
-            weights[~alive] = _POINTS == 0
+            weights[~alive] = reach.POINTS == 0
 
-        states = np.repeat(self._states[:, None], len(_POINTS), axis=1)
+        states = np.repeat(self._states[:, None], len(reach.POINTS), axis=1)
         states[..., : linearised.count] += offsets[..., None] * direction[:, None]
         if species is not None:
             states[..., species] = states[..., species].round()
@@ -187,7 +181,7 @@ class Residuals:
         return waiting * np.minimum(1 / (pull[self._nearest] + 1e-300), walked)
 
     def effects(self, response: Response) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """Return the errors in the mean and the variance of each target, and the reaction to blame."""
+        """Return the errors in each target's mean and variance, and the reaction to blame."""
         linearised, steps = self._linearised, response.steps
         wanted = len(response.targets.points)
         of_species = np.zeros((2, wanted))
@@ -218,35 +212,3 @@ class Residuals:
             blame[main] += mean + np.abs(variance) / deviations
         mean, variance = np.maximum(of_species, sum(of_laws.values()))
         return mean, variance, [linearised.kinetics.labels[k] for k in blame.argmax(axis=0)]
-
-
-def _points(
-    means: np.ndarray | None, variances: np.ndarray, sizes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (steps, points) deviations along a line and their chances. Counts have `means`."""
-    from scipy.special import ndtr
-
-    deviations = np.sqrt(variances)[:, None]
-    if means is None:
-        offsets = deviations / 2 * _POINTS
-        edges = (offsets[:, 1:] + offsets[:, :-1]) / 2
-        below, far = ndtr(edges / deviations), _NORMAL * deviations
-    else:
-        mean = means[:, None]
-        counts = np.round(mean) + np.round(np.maximum(deviations / 2, 1) * _POINTS)
-        lasts = np.floor((counts[:, 1:] + counts[:, :-1]) / 2)  # the highest count of each cell
-        offsets, edges = np.maximum(counts, 0) - mean, lasts + 0.5 - mean
-        below, far = ndtr(edges / deviations), _NORMAL * np.maximum(deviations, 1)
-        few = (deviations < _NORMAL)[:, 0] | (mean < _NORMAL * deviations)[:, 0]
-        # A count that is not small may also have run into 0, with all that is beyond it.
-        ran_out = np.where(
-            deviations < _NORMAL, 0, ndtr(np.minimum(edges, 0.5 - mean) / deviations)
-        )
-        below[few] = np.maximum(
-            count_cdf(lasts[few], mean[few], variances[few, None]), ran_out[few]
-        )
-    weights = np.diff(below, axis=1, prepend=0, append=1)
-    inner = np.abs(np.where(_POINTS > 0, np.c_[edges[:, :1], edges], np.c_[edges, edges[:, -1:]]))
-    heavier = reach.chance(inner, variances[:, None], sizes[:, None])
-    possible = inner > far if means is None else (inner > far) & ((_POINTS > 0) | (inner < mean))
-    return offsets, np.where(possible, np.maximum(weights, heavier), weights)

@@ -15,6 +15,9 @@ from mlcdf.expansion import flow
 from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.meter import product_work
 
+#: The rounding errors that add up in each term of the covariance.
+_ROUNDINGS = 16
+
 
 @dataclass(frozen=True)
 class Targets:
@@ -127,7 +130,7 @@ class Response:
         return self.integral(self.linearised.biases, self._squares)
 
     def doubtful_shift(self) -> np.ndarray:
-        """Return the next order of the shift, if a bias errs by the share that it is of its rate."""
+        """Return the next order of the shift: each bias errs by its own share of its rate."""
         biases, rates = self.linearised.biases, self.linearised.rates
         shares = np.abs(biases) / (rates + np.abs(biases) + 1e-300)
         return np.abs(self.integral(biases * shares, self.effects))
@@ -138,7 +141,43 @@ class Response:
         gross = np.abs(kinetics.changes) @ np.abs(self.adjoints)
         pulls = np.abs(self.leads)[:, kinetics.slopes.by[0]] * gross[:, kinetics.slopes.of]
         found = self.integral(linearised.rates, gross**2)
-        return np.finfo(float).eps * (found + 2 * self.integral(np.abs(linearised.slopes), pulls))
+        return (
+            _ROUNDINGS
+            * np.finfo(float).eps
+            * (found + 2 * self.integral(np.abs(linearised.slopes), pulls))
+        )
+
+    def mixing(self) -> np.ndarray:
+        """Return the variance of V = ∫ Σ a_j w_j² dt. Thrice that is a fourth cumulant.
+
+        V is an output like another. With ρ = Σ w_j² ∇a_j, its adjoint obeys -μ' = Jᵀ μ + ρ, and its
+        variance is 2 ∫ μᵀ C ρ dt.
+        """
+        linearised, kinetics = self.linearised, self.linearised.kinetics
+        count, slopes = linearised.count, kinetics.slopes
+        each = (
+            30 * work.NUMPY_CALL
+            + 3 * product_work(count)
+            + 20 * work.ARRAY_ENTRY * self.adjoints[:1].size
+        )
+        linearised.meter.spend(self.steps.stop * each)
+        terms = linearised.slopes[self.steps, :, None] * self._squares[:, slopes.of]
+        sources = np.eye(count)[slopes.by[0]].T @ terms
+        adjoint, found = np.zeros(sources.shape[1:]), np.zeros(len(self.targets.points))
+        for k in reversed(range(self.steps.stop)):
+            if (jump := linearised.jumps.get(k + 1)) is not None:
+                adjoint = jump.T @ adjoint
+            half, span = linearised.halves[k], linearised.spans[k]
+            # A quick mode soon forgets its source, as in a step of the implicit Euler method.
+            jacobian = kinetics.jacobians(linearised.slopes[k])
+            own = np.linalg.solve(
+                np.eye(count) * (2 / span + 1e-15 * np.abs(jacobian).max(initial=0)) - jacobian.T,
+                sources[k],
+            )
+            middle = half.T @ adjoint + own
+            found += 2 * span * (middle * (linearised.covariances[k] @ sources[k])).sum(axis=0)
+            adjoint = half.T @ middle + own
+        return np.abs(found)
 
     def bent(self) -> np.ndarray:
         """Return the variance that comes from the curvature of the path's response."""

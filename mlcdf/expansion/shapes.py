@@ -12,6 +12,9 @@ import numpy as np
 #: units of the standard deviation.
 BY_MEAN, BY_VARIANCE, BY_THIRD = 0.4, 0.121, 0.067
 
+#: The same for the fourth cumulant, with a margin for the higher ones that come with it.
+_BY_FOURTH = 0.04
+
 #: The error of a shifted gamma distribution, for each unit of the squared skewness, of `lumps` and
 #: of `bent`, and of the squared step of the counts. `make calibration` checks them.
 _SKEWED, _LUMPY, _BENT, _STEPPED = 0.03, 0.1, 0.25, 0.004
@@ -71,6 +74,11 @@ class Shape:
             BY_THIRD * third / scale**3,
         )
         return sum(map(abs, moves))
+
+    def mixed(self, mixing: float) -> float:
+        """Return the error from a variance that varies so much, beyond what the families allow."""
+        allowed = max(1.5 * self.third**2 / (self.variance + 1e-300), self.variance * self.unit**2)
+        return _BY_FOURTH * max(3 * mixing - allowed, 0) / self.scale**4
 
     @cached_property
     def errors(self) -> tuple[str, dict[str, float]]:

@@ -18,8 +18,8 @@ from mlcdf.expansion.path import Path
 #: less than this share of a Poisson standard deviation since a time that is so many times earlier.
 _RELAXATIONS, _STILL, _LONGER = 25, 1e-3, 4.0
 
-#: The most times by which the horizon is lengthened.
-_MOST_ROUNDS = 40
+#: The most times by which the horizon is lengthened, and the counted work after which it is not.
+_MOST_ROUNDS, _PATIENCE = 40, 0.5 * work.SECOND
 
 #: The corners lie at so many times the largest amount that the path has had.
 _FAR = 30
@@ -32,7 +32,10 @@ def settle(kinetics: Kinetics, path: Path) -> float:
     count, basis = len(kinetics.species), orth(kinetics.changes.T)
     if not basis.size:
         return path.time + 1
+    enough = path.meter.done + _PATIENCE
     for _ in range(_MOST_ROUNDS):
+        if path.meter.done > enough:
+            break
         path.meter.spend(50 * work.NUMPY_CALL + 40 * product_work(count))
         state = kinetics.bounded(path.state)
         jacobian = kinetics.jacobians(kinetics.slopes.over(state, 0.0))
@@ -50,6 +53,8 @@ def settle(kinetics: Kinetics, path: Path) -> float:
 def check_corners(kinetics: Kinetics, agenda: Agenda, path: Path) -> None:
     """Refuse a steady state that is not the only fate of the network."""
     count, steady = len(kinetics.species), kinetics.bounded(path.state)
+    if not (kinetics.irregular or len(kinetics.curvatures.of)):  # a linear network has no other
+        return
     for corner in _corners(kinetics, path):
         lost = (steady[:count] > _STILL) & ~kinetics.reachable(corner > 0)
         state = np.r_[corner, steady[count:]]

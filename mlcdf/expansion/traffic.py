@@ -24,8 +24,9 @@ _BUSY = 100
 
 def busiest(program: Program, time: float) -> str:
     """Return sentences on the commonest firings and the quickest species, if any can be had."""
-    kinetics, path = Kinetics(program, macroscopic=True), None
+    path = None
     with contextlib.suppress(SimulationError):
+        kinetics = Kinetics(program, macroscopic=True)
         path = Path(kinetics, Agenda(kinetics), _ACCURACY, Meter(_BUDGET))
         for share in _STAGES:
             path.extend(share * time)

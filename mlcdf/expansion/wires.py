@@ -18,6 +18,7 @@ from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.meter import UnfitError
 from mlcdf.expansion.tape import Derivatives, Values
 from mlcdf.network.clock import just_after
+from mlcdf.network.derivatives import KINKS
 
 #: The points of each step at which a wire's distance from the path is taken.
 _POINTS = 8
@@ -34,6 +35,13 @@ class Wires:
             left, *right = tape.nodes[node][1]
             gaps.append(tape.apply("+", left, tape.apply("neg", *right)) if right else left)
         self._rounds = np.array([len(tape.nodes[node][1]) == 1 for node in self.nodes], dtype=bool)
+        for gap in gaps:
+            kinks = any(tape.nodes[n][0] in KINKS and tape.reads[n] for n in tape.beneath([gap]))
+            if kinks or len(Derivatives(tape, [gap], 2).of):
+                raise UnfitError(
+                    f"It cannot tell how far away the threshold on {kinetics.named(gap)} is, since "
+                    "what is compared is not a sum of multiples of species."
+                )
         self._gaps, self._slopes = Values(tape, gaps), Derivatives(tape, gaps, 1)
 
     def watcher(self) -> Callable[[np.ndarray, float], None]:
@@ -53,7 +61,7 @@ class Wires:
         return watch
 
     def chances(self, tails: reach.Reach) -> tuple[np.ndarray, str]:
-        """Return the chance of a touch by each point of the grid, and the likeliest wire's species."""
+        """Return the chance of a touch by each point of the grid, and the species to blame."""
         linearised, kinetics = tails.linearised, self._kinetics
         steps, count = np.arange(len(linearised.spans)), linearised.count
         each = work.MULTIPLY_ADD * count**2 * 50 + 40 * _POINTS * work.ARRAY_ENTRY

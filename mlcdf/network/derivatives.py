@@ -6,6 +6,9 @@ from functools import cache
 from mlcdf.network.expression import Expr
 from mlcdf.network.parser import parse
 
+#: The continuous operations whose derivative jumps.
+KINKS = ("min", "max", "abs")
+
 #: The derivative of each operation by each of its arguments x and y, where f is its value. The
 #: operations that are missing take only whole values, and so are flat wherever they are continuous.
 _PARTIALS = {

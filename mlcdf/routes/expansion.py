@@ -57,8 +57,8 @@ class SystemSizeExpansion(Route):
     def _first_budget(self) -> float:
         sampler, paths = self.sampler, self.request.paths
         leaps = _LEAPS + len(sampler.question.times)
-        budget = paths * leaps * len(sampler.program.laws) * _CHANNEL_LEAP
-        budget = min(max(budget, _RANGE[0]), _RANGE[1])
+        likely = paths * leaps * len(sampler.program.laws) * _CHANNEL_LEAP
+        budget = min(max(likely, _RANGE[0]), _RANGE[1])
         if sampler.program.plain and (sketch := sampler.forecast.sketch()).finished:
             budget = min(budget, _EXACT_SHARE * paths * sketch.work)
         return budget

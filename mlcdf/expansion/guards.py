@@ -1,0 +1,88 @@
+"""All that lies beyond the first three cumulants, cheapest first. Each adds error or refuses."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlcdf.expansion import escapes, lattice, reach
+from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.backlogs import Backlogs
+from mlcdf.expansion.found import Found, refuse_beyond
+from mlcdf.expansion.linearised import Linearised
+from mlcdf.expansion.outputs import Outputs
+from mlcdf.expansion.residuals import Residuals
+from mlcdf.expansion.response import Response, Targets
+from mlcdf.expansion.wires import Wires
+
+#: A path stays at its start if its expected firings are this share of what is negligible.
+_STILL = 0.01
+
+
+class Guards:
+    """The checks of one approximation. A chance below `negligible` is not looked into.
+
+    Attributes
+    ----------
+    tails
+        None if no fluctuation can matter but linearly.
+    """
+
+    def __init__(
+        self,
+        linearised: Linearised,
+        agenda: Agenda,
+        outputs: Outputs,
+        wires: Wires,
+        negligible: float,
+    ) -> None:
+        self._linearised, self._agenda, self._outputs = linearised, agenda, outputs
+        self._wires, self._negligible = wires, negligible
+        kinetics = linearised.kinetics
+        curved = {*kinetics.curvatures.by.ravel().tolist(), *kinetics.irregularly_read()}
+        curved.update(*(kinetics.tape.reads[node] for node in wires.nodes))
+        firings = linearised.spans @ linearised.rates.sum(axis=1)
+        is_still = firings < _STILL * negligible and not linearised.jumps
+        self.tails: reach.Reach | None = None
+        self._leftovers: dict[str, Residuals | Backlogs] = {}
+        if (curved or kinetics.irregular) and len(linearised.spans) and not is_still:
+            escapes.check_growth(linearised, negligible)
+            self.tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
+            self._leftovers["backlogs"] = Backlogs(self.tails)
+            if kinetics.irregular:
+                self._leftovers["laws"] = Residuals(self.tails)
+
+    def check(self, targets: Targets, found: list[Found], worst: float) -> None:
+        """Charge some targets, which go by time and then by output. Refuse beyond `worst`."""
+        if self.tails and self._wires.nodes:
+            chances, culprit = self._wires.chances(self.tails)
+            for each, point in zip(found, targets.points, strict=True):
+                each.charges["thresholds"], each.culprits["thresholds"] = chances[point], culprit
+        for some in reach.chunks(self._linearised, len(found)):
+            self._charge(Response(self._linearised, targets.part(some)), found[some], worst)
+        if self.tails:
+            probes = escapes.Probes(self.tails, self._agenda, self._outputs, found)
+            probes.check_silences(self._negligible)
+            probes.check_pushes(self._negligible)
+
+    def _charge(self, response: Response, found: list[Found], worst: float) -> None:
+        moving = {i: each for i, each in enumerate(found) if not each.is_fixed}
+        for part, leftover in self._leftovers.items():
+            means, variances, culprits = leftover.effects(response)
+            for i, each in moving.items():
+                each.charges[part] = each.shape.moved(means[i], variances[i])
+                each.culprits[part] = culprits[i]
+        mixing = response.mixing()
+        for i, each in moving.items():
+            each.charges["mixing"] = each.shape.mixed(mixing[i])
+            each.charges["lattice"] = lattice.staircase(response, i, each.shape, self._negligible)
+            if not self._outputs.affine[each.output]:
+                covariance = self._linearised.kept[int(response.targets.points[i])]
+                residual = self._outputs.residual(each.output, each.state, each.time, covariance)
+                each.charges["output"] = each.shape.moved(residual)
+        refuse_beyond(found, worst)
+        bent = response.bent()
+        for i, each in moving.items():
+            each.shape = replace(each.shape, bent=bent[i])
+        refuse_beyond(found, worst)
