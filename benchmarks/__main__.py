@@ -24,7 +24,6 @@ def main() -> None:
     parts: dict[str, Callable[[], None]] = {
         "exact_paths": lambda: exact_paths.main(options.peers),
         "estimators": lambda: estimators.headline(options.peers),
-        "choice": estimators.choice,
         "leaps": leaps.main,
         "leap_peers": lambda: leaps.peers(options.peers),
         "approximate": lambda: approximate.main(options.peers),
@@ -40,6 +39,7 @@ def main() -> None:
         ),
         "field_references": field_truths.references,
         "field_rates": field_truths.rates,
+        "choice": estimators.choice,  # last, since it may fail
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")

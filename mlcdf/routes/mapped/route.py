@@ -34,9 +34,6 @@ _PILOT_SCALE, _LEAST_PILOT, _MOST_PILOT = 1.2, 48, 4096
 #: A pilot is worth running if the exact paths outnumber its pairs so many times.
 _WORTH_A_PILOT = 12
 
-#: Against a rival with less work than this, the pilot costs more than the levels save.
-_WORTH_TRYING = 10 * TRIFLE
-
 #: The exact level needs at least this many pairs, over `tol`.
 _LEAST_EXACT = 4
 
@@ -88,7 +85,7 @@ class MappedLevels(Route):
             raise Declined("It cannot handle events, random values, or rates that change in time.")
         if not self._is_simple():
             raise Declined("It serves one output at one finite time.")
-        if request.paths <= _WORTH_A_PILOT * pilot_pairs(request) or rival.work <= _WORTH_TRYING:
+        if request.paths <= _WORTH_A_PILOT * pilot_pairs(request) or rival.work <= 2 * TRIFLE:
             raise Declined("Its pilot would cost about as much as the answer.")
         if self._least_work() > rival.work:
             raise Declined("Its exact level alone would cost more.")
