@@ -40,7 +40,7 @@ class Backlogs:
         durations = np.minimum(2 * variances / (noise + 1e-300), linearised.middles[:, None])
         uses = -kinetics.changes[curvatures.of, curvatures.by[0]]
         entries: dict[tuple[int, int], list[int]] = {}
-        for entry in np.flatnonzero((uses > 0) & (curvatures.by[0] != curvatures.by[1])):
+        for entry in np.flatnonzero((uses > 0) & (curvatures.by[0] != curvatures.by[1])).tolist():
             entries.setdefault(tuple(curvatures.by[:, entry].tolist()), []).append(entry)
         spreads: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._lacks: list[tuple[str, np.ndarray, np.ndarray]] = []
