@@ -16,9 +16,11 @@ H = Σ w_j ∇²a_j, its variance is eᵀ C(T) e, and to the next order
     the third cumulant is   ∫ Σ a_j w_j³ + 3 Σ (∇a_j·u) w_j² + 3 uᵀHu dt + 3 uᵀEu at T.
 
 Those three terms are the firings' own skewness, the link between a deviation and the noise that
-follows it, and the curvature of the drift. Two integrals stand for the order after that:
-`lumps` = ∫ Σ a_j w_j⁴ dt, and `bent` = ∫ Σ a_j ν_jᵀ Q C Q ν_j dt. `shapes` builds the CDF.
+follows it, and the curvature of the drift. Three integrals stand for the order after that:
+`lumps` = ∫ Σ a_j w_j⁴ dt, `bent` = ∫ Σ a_j ν_jᵀ Q C Q ν_j dt, and `mixing`, which is the variance
+of ∫ Σ a_j w_j² dt. `shapes` builds the CDF, and `expansion` joins the parts.
 
-All this sees only the neighbourhood of the path. `lattice`, `residuals`, `wires`, `escapes` and
-`steady` look further out, as far as `reach` says that chance goes. `expansion` joins the parts.
+All this sees only the neighbourhood of the path. `guards` looks further out, as far as `reach` says
+that chance goes, with `lattice`, `residuals`, `backlogs`, `wires`, `rarities` and `escapes`.
+`steady` does the same for the long run.
 """

@@ -1,8 +1,8 @@
-"""Fates that the neighbourhood of the path does not show.
+"""Escapes: a network may forget a small deviation, and yet keep a large one.
 
-A network may forget a small deviation and yet keep a large one. It may die out while it grows from
-a few molecules, wait for one rare firing, or pass over a barrier to another stable state. The
-signs at the end are then innocent, so each of these is looked for along the way.
+So the state is pushed as far as chance may carry it, and the rate equations are solved from there.
+A push follows the likeliest states given one species. All pushes are screened by one Newton step of
+the implicit Euler method, and the most suspect are solved.
 """
 
 from __future__ import annotations
@@ -14,24 +14,8 @@ import numpy as np
 
 from mlcdf import work
 from mlcdf.expansion import reach
-from mlcdf.expansion.agenda import Agenda
-from mlcdf.expansion.found import Found
-from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.meter import OverBudgetError, UnfitError, product_work
-from mlcdf.expansion.outputs import Outputs
-from mlcdf.expansion.path import Path
-from mlcdf.expansion.response import Response, Targets
-
-#: A species is *wild* if its standard deviation passes this share of its amount. The wild may
-#: multiply among themselves by the exponential of so much. So many steps are looked at.
-_WILD, _MOST_GROWTH, _GROWTH_STEPS = 0.25, 0.7, 60
-
-#: A reaction is *strained* if its bias passes this share of its rate. So many are looked into.
-_STRAINED, _MOST_STRAINED = 0.1, 4
-
-#: A firing is *lumpy* if it moves a species by this share of its standard deviation. A reaction is
-#: silenced if it gives this share of the lumps. That may move a target by so many of its own.
-_LUMPY, _LEAST_SHARE, _HELD = 0.2, 0.01, 4
+from mlcdf.expansion.probes import Probes
 
 #: The barrier of a cubic well is a third as high as the parabola of its bottom would make it.
 _CUBIC = 3
@@ -61,30 +45,6 @@ _CERTAIN = 1e-30
 _REPAIRS = 4
 
 
-def check_growth(linearised: Linearised, negligible: float) -> None:
-    """Refuse species that multiply while chance rules their numbers."""
-    kinetics, count = linearised.kinetics, len(linearised.spans)
-    amounts = linearised.states[:, : linearised.count]
-    wild = (np.sqrt(linearised.variances) > _WILD * amounts) & (amounts > 0)
-    growth = 0.0
-    for steps in np.array_split(np.arange(count), min(count, _GROWTH_STEPS)):
-        k = steps[len(steps) // 2]
-        some = np.flatnonzero(wild[k])
-        if amounts[k, some].sum() < negligible:
-            continue
-        linearised.meter.spend(40 * work.NUMPY_CALL + 40 * product_work(len(some)))
-        block = kinetics.jacobians(linearised.slopes[k])[np.ix_(some, some)]
-        rate = np.linalg.eigvals(block).real.max() - 1e-12 * np.abs(block).max()
-        growth += max(rate, 0) * linearised.spans[steps].sum()
-        if growth > _MOST_GROWTH:
-            rates, modes = np.linalg.eig(block)
-            culprit = kinetics.species[some[np.abs(modes[:, rates.real.argmax()]).argmax()]]
-            raise UnfitError(
-                f"{culprit} multiplies from a few molecules around time "
-                f"{linearised.middles[k]:.3g}, so chance decides whether and when it takes off."
-            )
-
-
 @dataclass(frozen=True)
 class _Push:
     """A deviation at the middle of a step, which is led by one species."""
@@ -95,88 +55,17 @@ class _Push:
     deviation: np.ndarray
 
 
-class Probes:
-    """Pushes the state as far as chance may carry it, and solves the rate equations from there.
+class Escapes:
+    """The pushes of one approximation."""
 
-    A push follows the likeliest states given one species. All are screened by one Newton step of
-    the implicit Euler method, and the most suspect are solved.
-    """
-
-    def __init__(
-        self, tails: reach.Reach, agenda: Agenda, outputs: Outputs, found: list[Found]
-    ) -> None:
-        self._times = np.array([each.time for each in found[:: len(outputs.through)]])
-        sizes = [
-            (math.inf if each.is_fixed else each.shape.scale, each.shape.unit) for each in found
-        ]
-        self._scales, self._units = np.transpose(sizes).reshape(2, len(self._times), -1)
-        self._tails, self._linearised = tails, tails.linearised
-        self._agenda, self._outputs = agenda, outputs
+    def __init__(self, probes: Probes, tails: reach.Reach) -> None:
+        self._probes, self._tails, self._linearised = probes, tails, tails.linearised
         largest = tails.linearised.states[:, : tails.linearised.count].max(initial=_FEW)
         self._rough_accuracy = _ROUGH / math.sqrt(largest)
 
-    def check_silences(self, negligible: float) -> None:
-        """Refuse if a target hangs on a few firings that may fail to come.
-
-        The rate equations spread such a firing thinly, and even a part of one may saturate a
-        reaction. That reaction is then strained. So the firings behind it are held back for as
-        long as chance may hold them back.
-        """
-        linearised, kinetics = self._linearised, self._linearised.kinetics
-        times, biases = self._times, np.abs(linearised.biases)
-        # A target that is nearly certain may hardly move at all.
-        allowed = _HELD * self._scales * np.fmin(self._scales / (_HELD * self._units), 1)
-        stakes = biases * (biases > _STRAINED * linearised.rates) * linearised.spans[:, None]
-        totals, curvatures = stakes.sum(axis=0), kinetics.curvatures
-        for j in np.argsort(-totals)[: min(_MOST_STRAINED, (totals > negligible).sum())]:
-            k = int(np.searchsorted(np.cumsum(stakes[:, j]), totals[j] / 2))
-            species = np.unique(curvatures.by[:, curvatures.of == j])
-            silenced, start, end = self._silence(k, species, negligible)
-            if not silenced.any():
-                continue
-            later, accuracy = times > start, linearised.path.accuracy
-            first = start, linearised.path.at([start])[0]
-            held = Path(kinetics.without(silenced), self._agenda, accuracy, linearised.meter, first)
-            path = Path(
-                kinetics, self._agenda, accuracy, linearised.meter, (end, held.extend(end).state)
-            )
-            states = np.vstack(
-                [
-                    held.at(times[later & (times < end)]),
-                    path.extend(times[-1]).at(times[times >= end]),
-                ]
-            )
-            if not (np.abs(self._change(states, times[later])) <= allowed[later]).all():
-                raise UnfitError(
-                    f"Around time {linearised.middles[k]:.3g} the rate of {kinetics.labels[j]} "
-                    f"hangs on a few firings of {kinetics.labels[silenced.argmax()]}."
-                )
-
-    def _silence(
-        self, k: int, species: np.ndarray, negligible: float
-    ) -> tuple[np.ndarray, float, float]:
-        """Return the reactions that make some species lumpy at a step, and when to silence them."""
-        linearised = self._linearised
-        targets = Targets(np.full(len(species), k + 1), np.eye(linearised.count)[species])
-        firings = linearised.rates * linearised.spans[:, None]
-        effects = Response(linearised, targets).effects / np.sqrt(
-            linearised.variances[k, species] + 1e-300
-        )
-        lumps = firings[: k + 1] * (effects**4).sum(axis=2) * (np.abs(effects).max(axis=2) > _LUMPY)
-        silenced = lumps.sum(axis=0) > _LEAST_SHARE * lumps.sum()
-        start = int(np.searchsorted(np.cumsum(lumps.sum(axis=1)), _LEAST_SHARE * lumps.sum()))
-        expected = np.r_[0, np.cumsum(firings[start:, silenced].sum(axis=1))]
-        end = np.interp(-math.log(negligible), expected, linearised.grid[start:])
-        return silenced, linearised.grid[start], float(end)
-
-    def _change(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Return by how much the outputs of some states exceed those of the path."""
-        values = self._outputs.values
-        return values.over(states, times) - values.over(self._linearised.path.at(times), times)
-
-    def check_pushes(self, negligible: float) -> None:
+    def check(self, negligible: float) -> None:
         """Refuse if a push leaves more in a target than a smooth response can."""
-        linearised, times, scales = self._linearised, self._times, self._scales
+        linearised, times, scales = self._linearised, self._probes.times, self._probes.scales
         pushes = [push for k in self._push_steps() for push in self._suspects(k, negligible)]
         seen: dict[tuple[int, bool], int] = {}
         ranked: list[tuple[int, int, _Push]] = []
@@ -210,11 +99,8 @@ class Probes:
         return np.unique(np.searchsorted(measure, marks)).tolist()
 
     def _suspects(self, k: int, negligible: float) -> list[_Push]:
-        linearised, kinetics, count = (
-            self._linearised,
-            self._linearised.kinetics,
-            self._linearised.count,
-        )
+        linearised = self._linearised
+        kinetics, count = linearised.kinetics, linearised.count
         tried = 2 * len(_SHARES) * count
         each = work.TAPE_VALUE * kinetics.rates.size + 12 * _REPAIRS * work.ARRAY_ENTRY * count
         linearised.meter.spend(150 * work.NUMPY_CALL + 60 * product_work(count) + tried * each)
@@ -254,9 +140,8 @@ class Probes:
         def effect(share: float, accuracy: float = linearised.path.accuracy) -> np.ndarray:
             state = linearised.states[push.step].copy()
             state[: linearised.count] += share * push.deviation
-            start = linearised.middles[push.step], state
-            path = Path(linearised.kinetics, self._agenda, accuracy, linearised.meter, start)
-            return self._change(path.extend(times[-1]).at(times), times)
+            path = self._probes.path(linearised.middles[push.step], state, accuracy=accuracy)
+            return self._probes.change(path.extend(times[-1]).at(times), times)
 
         try:
             for accuracy in (self._rough_accuracy, linearised.path.accuracy):
@@ -281,7 +166,7 @@ class Probes:
                 deviation = jump @ deviation
             found[k + 1] = deviation
         finals = np.array([found[point] for point in np.searchsorted(linearised.grid, times)])
-        gradients = self._outputs.gradients(linearised.path.at(times), times)
+        gradients = self._probes.outputs.gradients(linearised.path.at(times), times)
         return (gradients @ finals[:, :, None])[:, :, 0]
 
 

@@ -6,12 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlcdf.expansion import escapes, lattice, reach
+from mlcdf.expansion import lattice, rarities, reach
 from mlcdf.expansion.agenda import Agenda
 from mlcdf.expansion.backlogs import Backlogs
+from mlcdf.expansion.escapes import Escapes
 from mlcdf.expansion.found import Found, refuse_beyond
 from mlcdf.expansion.linearised import Linearised
 from mlcdf.expansion.outputs import Outputs
+from mlcdf.expansion.probes import Probes
 from mlcdf.expansion.residuals import Residuals
 from mlcdf.expansion.response import Response, Targets
 from mlcdf.expansion.wires import Wires
@@ -47,7 +49,7 @@ class Guards:
         self.tails: reach.Reach | None = None
         self._leftovers: dict[str, Residuals | Backlogs] = {}
         if (curved or kinetics.irregular) and len(linearised.spans) and not is_still:
-            escapes.check_growth(linearised, negligible)
+            rarities.check_growth(linearised, negligible)
             self.tails = reach.Reach(linearised, np.array(sorted(curved), dtype=int))
             self._leftovers["backlogs"] = Backlogs(self.tails)
             if kinetics.irregular:
@@ -62,9 +64,9 @@ class Guards:
         for some in reach.chunks(self._linearised, len(found)):
             self._charge(Response(self._linearised, targets.part(some)), found[some], worst)
         if self.tails:
-            probes = escapes.Probes(self.tails, self._agenda, self._outputs, found)
-            probes.check_silences(self._negligible)
-            probes.check_pushes(self._negligible)
+            probes = Probes(self._linearised, self._agenda, self._outputs, found)
+            rarities.check_silences(probes, self._negligible)
+            Escapes(probes, self.tails).check(self._negligible)
 
     def _charge(self, response: Response, found: list[Found], worst: float) -> None:
         moving = {i: each for i, each in enumerate(found) if not each.is_fixed}

@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
+from mlcdf.errors import SimulationError
 from mlcdf.expansion.expansion import Expansion
 from mlcdf.expansion.meter import Meter, OverBudgetError, UnfitError
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
@@ -15,6 +18,9 @@ _MOST_WORK = 120 * SECOND
 #: A first try may take this share of the work of exact paths. It may also take no more than leaps
 #: are likely to, which is so much for each channel at each of so many leaps, within a range.
 _EXACT_SHARE, _CHANNEL_LEAP, _LEAPS, _RANGE = 0.3, 40, 200, (1.5 * SECOND, 10 * SECOND)
+
+#: Under a timeout it may take so many times the work of a pilot, since it often is the only hope.
+_SPARES = 2
 
 #: Beyond this error, the signs of what is left out no longer measure it.
 _ROUGH = 0.05
@@ -41,12 +47,12 @@ class SystemSizeExpansion(Route):
             self._tried = self._tried or 1.0
             raise Declined("Sampling takes less time.")
         # A rough answer is worth having where time may run out before sampling gives a better.
-        hurried = sampler.timeout < math.inf
+        worst = _ROUGH if sampler.timeout < math.inf else min(request.tol, _ROUGH)
         try:
-            self._solve(budget, max(request.tol, _ROUGH * hurried), first=not self._tried)
+            self._solve(budget, worst, first=not self._tried)
         except OverBudgetError as error:
             raise Declined(str(error)) from None
-        except UnfitError as error:
+        except SimulationError as error:  # paths will meet it too, if it is the model's
             self._refusal = str(error)
             raise Declined(self._refusal) from None
         if max(answer.error for answer in self._answers) > request.tol:
@@ -58,7 +64,7 @@ class SystemSizeExpansion(Route):
         sampler, paths = self.sampler, self.request.paths
         leaps = _LEAPS + len(sampler.question.times)
         likely = paths * leaps * len(sampler.program.laws) * _CHANNEL_LEAP
-        budget = min(max(likely, _RANGE[0]), _RANGE[1])
+        budget = min(max(likely, _RANGE[0]), _RANGE[1], _SPARES * self.request.spare)
         if sampler.program.plain and (sketch := sampler.forecast.sketch()).finished:
             budget = min(budget, _EXACT_SHARE * paths * sketch.work)
         return budget
@@ -73,6 +79,8 @@ class SystemSizeExpansion(Route):
             if first and not sampler.question.endless:
                 meter.budget = min(budget, _EXACT_SHARE * exact)
             tables = [(found, *expansion.table(found)) for found in expansion.solve()]
+        except np.linalg.LinAlgError:
+            raise UnfitError("Its linear equations are singular.") from None
         finally:
             self._tried = meter.budget
         reason = f"The system-size expansion needs {in_seconds(meter.done)} of work, and no paths."
