@@ -77,7 +77,7 @@ $(call executed,05): $(call executed,04)
 $(call executed,07): $(call executed,06)
 $(call executed,08 09): $(call executed,03 04 06)
 $(call executed,13): data/benchmarks/calibration_runs.csv
-$(call executed,17): $(wildcard data/benchmarks/field*.csv)
+$(call executed,17): data/benchmarks/field.csv
 
 # The figures and tables that each notebook wrote: if one is lost, its notebook runs again.
 -include $(wildcard $(DONE)/*.d)
