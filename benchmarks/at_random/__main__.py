@@ -89,7 +89,12 @@ def _save(name: str, rows: list[dict[str, Any]]) -> None:
 
 
 def run(
-    name: str, seeds: range, methods: list[str], without: list[str], processes: int, tighter: float
+    name: str,
+    seeds: range,
+    methods: list[str],
+    without: list[str],
+    processes: int,
+    tighter: float = 1,
 ) -> None:
     """Add the rows that a table lacks, and print the summary of all that it has."""
     try:
