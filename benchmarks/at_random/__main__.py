@@ -6,9 +6,6 @@
 The table is data/benchmarks/NAME.csv. Rows that it already has are kept, so a run can be resumed,
 or made in parts one after another. With no seeds left to run, the summary is printed.
 
-A question with many times gets a loose tolerance, to keep it affordable, and that can hide a small
-bias. `--tighter 6` shows more, at 36 times the cost.
-
 Only public names of mlcdf are used. To judge another commit, put its package first on the path:
 
     git clone . build/old && git -C build/old checkout 71b8288 && rm -r build/old/benchmarks
@@ -21,7 +18,6 @@ import io
 import subprocess
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -43,19 +39,17 @@ _COLUMNS = [
 #: The seconds between saves of the table.
 _SAVE_EVERY = 20
 
-#: A seed, the methods that it lacks, the features for which it is skipped, and how many times
-#: tighter its tolerance is made.
-_Job = tuple[int, list[str], list[str], float]
+#: A seed, the methods that it lacks, and the features for which it is skipped.
+_Job = tuple[int, list[str], list[str]]
 
 
 def _rows(job: _Job) -> list[dict[str, Any]]:
     """Return a row for each method. The truth is computed once for them all."""
-    seed, methods, without, tighter = job
+    seed, methods, without = job
     with threadpool_limits(1):
         case = cases.draw(seed)
         if set(without) & {case.family, *case.features}:
             return []
-        case = replace(case, tol=case.tol / tighter, timeout=case.timeout * tighter)
         return [judge.judge(case, method) for method in methods]
 
 
@@ -88,14 +82,7 @@ def _save(name: str, rows: list[dict[str, Any]]) -> None:
         record.save(name, table, digits=3, commit=", ".join(table.commit.unique()))
 
 
-def run(
-    name: str,
-    seeds: range,
-    methods: list[str],
-    without: list[str],
-    processes: int,
-    tighter: float = 1,
-) -> None:
+def run(name: str, seeds: range, methods: list[str], without: list[str], processes: int) -> None:
     """Add the rows that a table lacks, and print the summary of all that it has."""
     try:
         rows = record.read(name).to_dict("records")
@@ -103,7 +90,7 @@ def run(
         rows = []
     done = {(row["seed"], row["method"]) for row in rows}
     lacking = {seed: [each for each in methods if (seed, each) not in done] for seed in seeds}
-    jobs = [(seed, some, without, tighter) for seed, some in lacking.items() if some]
+    jobs = [(seed, its_methods, without) for seed, its_methods in lacking.items() if its_methods]
     commit, saved = _commit(), monotonic()
     try:
         for found in tqdm(_results(jobs, processes), total=len(jobs), disable=None):
@@ -129,13 +116,11 @@ def main() -> None:
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--name", default="at_random", help="of the table")
     parser.add_argument("--without", nargs="+", default=[], help="families or features to skip")
-    parser.add_argument("--tighter", type=float, default=1, help="divide each tolerance by this")
     parser.add_argument("--show", type=int, metavar="SEED", help="print it, and ask any --methods")
     options = parser.parse_args()
     if options.show is None:
         methods = options.methods or ["leap", "expansion", "auto"]
-        seeds = range(*options.seeds)
-        run(options.name, seeds, methods, options.without, options.processes, options.tighter)
+        run(options.name, range(*options.seeds), methods, options.without, options.processes)
         return
     case = cases.draw(options.show)
     print(summary.describe(case))
