@@ -10,7 +10,10 @@ from scipy import stats
 import mlcdf
 from benchmarks.networks import mass_action
 from mlcdf import MlcdfWarning, Model, Reaction, SimulationError
+from mlcdf.program.program import Program
 from mlcdf.sampling.workers import Workers
+from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive.tuning import tune
 
 SURE = {"confidence": 0.999, "method": "leap", "rng": 1}
 
@@ -93,3 +96,17 @@ def test_lost_paths_are_judged_on_the_whole_run_and_not_by_the_batch(batch, monk
     assert same(ask(0.002), usual) and abs(usual.cdf(0) - 0.998) <= usual.error <= 0.01
     with pytest.raises(SimulationError, match=r"grow past 2\*\*53"):
         ask(0.02)
+
+
+def test_a_source_that_varies_in_time_is_integrated_without_bias():
+    # The midpoint rule is the cheapest here, and would lose 2 of the 100,000 molecules.
+    net = "44000 * (exp(-0.216 * time) - exp(-0.783 * time))"
+    gain = Reaction("-> X", propensity=f"max({net}, 0)")
+    loss = Reaction("X ->", propensity=f"max(-{net}, 0)")
+    model = Model([Reaction("X ->", rate=0.04), gain, loss])
+    program, times, paths = Program(model, ["X"]), np.array([11.1]), 800_000
+    scheme = tune(program, times, 0, np.zeros(1, dtype=np.int64)).scheme()
+    key = np.random.SeedSequence(1).generate_state(4, np.uint64)
+    ends = batch.run(program, scheme, times, key, range(paths)).states
+    mean = mlcdf.rate_equations(model, times).X.item()  # of a Poisson count
+    assert abs(ends.mean() - mean) < 3.5 * math.sqrt(mean / paths)
