@@ -28,9 +28,9 @@ class Agenda:
 
     def __init__(self, kinetics: Kinetics) -> None:
         self._kinetics, model, tape = kinetics, kinetics.model, kinetics.tape
-        self._events = model.events
-        self.triggers = [tape.add(trigger) for trigger in model.triggers()]
-        nearly = [tape.add(_nearly_equal(tree, kinetics.species)) for tree in model.triggers()]
+        self._events, triggers = model.events, model.triggers()
+        self.triggers = [tape.add(trigger) for trigger in triggers]
+        nearly = [tape.add(_nearly_equal(tree, kinetics.species)) for tree in triggers]
         self._triggers = Values(tape, nearly)
         # A step may pass through all the range in which a trigger holds, but not back again.
         compared = [tape.nodes[node][1] for node in kinetics.jumps_in(self.triggers)]

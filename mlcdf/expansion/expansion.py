@@ -34,6 +34,15 @@ _MOST_HALVINGS = 6
 #: The first path is so many times looser, and takes the largest count to be at least so many.
 _ACCURACY, _BEST_ACCURACY, _LOOSER, _USUAL_COUNT = 3e-5, 3e-14, 30, 1e4
 
+#: That accuracy is for this tolerance, and tightens with a smaller one.
+_USUAL_TOL = 0.01
+
+#: The first grid is rough, so its error ends the run only beyond so many times the limit, and this.
+_ROUGH_FACTOR, _ROUGH_MARGIN = 10, 0.1
+
+#: The long run is read at these multiples of the time by which the path has settled.
+_LATE = np.array([1.5, 3])
+
 #: The values that all tables together may hold before any is thinned, and that one may hold.
 _ALL_VALUES, _MOST_VALUES = 1e6, 4e6
 
@@ -71,7 +80,7 @@ class Expansion:
         self._path = self._solve_path(_LOOSER, max(kinetics.start.max(initial=0), _USUAL_COUNT))
         if self._endless:  # the later time is the answer, and the earlier shows that it is steady
             settled = steady.settle(kinetics, self._path)
-            self._times = np.r_[self._times, 1.5 * settled, 3 * settled]
+            self._times = np.r_[self._times, _LATE * settled]
             self._path.extend(self._times[-1])
         for time, jump in self._path.jumps.items():
             if np.abs(jump - jump.round()).max() > 1e-3:
@@ -79,7 +88,7 @@ class Expansion:
         kinetics.check_rates(self._path.at(self._path.steps), np.array(self._path.steps))
 
     def _solve_path(self, looser: float, largest: float) -> Path:
-        accuracy = _ACCURACY * min(self._tol / 0.01, 1) / math.sqrt(largest)
+        accuracy = _ACCURACY * min(self._tol / _USUAL_TOL, 1) / math.sqrt(largest)
         watch = self._wires.watcher() if self._wires.nodes else None
         accuracy = max(looser * accuracy, max(looser, 1) * _BEST_ACCURACY)
         path = Path(self._kinetics, self._agenda, accuracy, self.meter, watch=watch)
@@ -115,7 +124,7 @@ class Expansion:
         kinetics, path = self._kinetics, self._path
         grid = first_grid(kinetics, self._outputs, path, self._times)
         fine = self._pass(path, grid)
-        refuse_beyond(fine.found, 10 * self._worst + 0.1)
+        refuse_beyond(fine.found, _ROUGH_FACTOR * self._worst + _ROUGH_MARGIN)
         largest = path.at(path.steps)[:, : len(kinetics.species)].max(initial=_USUAL_COUNT)
         path = self._solve_path(1, largest)
         for halvings in range(1, _MOST_HALVINGS + 1):
@@ -128,7 +137,7 @@ class Expansion:
             room = self._tol - max(each.error for each in fine.found)
             for each, gap in zip(fine.found, gaps, strict=True):
                 each.charges["steps"] = gap
-            if max(gaps) < max(_STEPS_SHARE * self._tol, room / 3, -room / 3):
+            if max(gaps) < max(_STEPS_SHARE * self._tol, abs(room) / 3):
                 break
             if halvings > 1 and path.accuracy > _BEST_ACCURACY:
                 path = self._solve_path(0.1 ** (halvings - 1), largest)

@@ -15,6 +15,7 @@ from mlcdf.expansion.meter import UnfitError
 from mlcdf.expansion.pruning import prune
 from mlcdf.expansion.tape import Derivatives, Tape, Values
 from mlcdf.network.clock import just_after, widen_instants
+from mlcdf.network.derivatives import KINKS
 from mlcdf.network.expression import COMPARISONS, Expr, apply, name
 from mlcdf.program.program import Program
 
@@ -250,17 +251,19 @@ class Kinetics:
     @cached_property
     def differences(self) -> Values:
         """The sums in the irregular laws that read a species, and so may pass through 0."""
-        tape = self.tape
-        nodes = tape.beneath(self.laws[k] for k in self.irregular)
-        return Values(
-            tape, [n for n in nodes if tape.reads[n] and tape.nodes[n][0] in ("+", "log")]
-        )
+        return Values(self.tape, self._held([self.laws[k] for k in self.irregular], ("+", "log")))
 
     def jumps_in(self, nodes: list[int]) -> list[int]:
         """Return the comparisons and roundings of species that some nodes hold."""
+        return self._held(nodes, (*COMPARISONS, "floor", "ceil"))
+
+    def kinks_in(self, nodes: list[int]) -> list[int]:
+        """Return the least, greatest and absolute values of species that some nodes hold."""
+        return self._held(nodes, KINKS)
+
+    def _held(self, nodes: list[int], ops: tuple[str, ...]) -> list[int]:
         tape = self.tape
-        found = [n for n in tape.beneath(nodes) if tape.reads[n]]
-        return [n for n in found if tape.nodes[n][0] in (*COMPARISONS, "floor", "ceil")]
+        return [n for n in tape.beneath(nodes) if tape.reads[n] and tape.nodes[n][0] in ops]
 
     def named(self, node: int) -> str:
         """Return the species that a node reads, as a phrase."""

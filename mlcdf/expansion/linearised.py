@@ -5,6 +5,7 @@ Time is cut into steps, and each takes its rates and its Jacobian from its middl
 
 from __future__ import annotations
 
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -32,7 +33,7 @@ _GRADING, _LAST_CHANGE = 3, 0.3
 _MOST_BYTES = 4e8
 
 #: The most numbers in a stack of matrices that is worked on at once.
-STACK = 2**16
+_STACK = 2**16
 
 
 def first_grid(kinetics: Kinetics, outputs: Outputs, path: Path, times: np.ndarray) -> np.ndarray:
@@ -140,7 +141,7 @@ class Linearised:
 
     def _find_flows(self) -> None:
         """Fill in `halves`, and put in `covariances` the noise that half of each step adds."""
-        kinetics, size = self.kinetics, max(STACK // max(self.count, 1) ** 2, 1)
+        kinetics, size = self.kinetics, max(_STACK // max(self.count, 1) ** 2, 1)
         for start in range(0, len(self.spans), size):
             some = slice(start, start + size)
             self.halves[some] = kinetics.jacobians(self.slopes[some])
@@ -171,7 +172,7 @@ class Linearised:
                 kept[k + 1] = covariance
         return kept
 
-    @property
+    @cached_property
     def variances(self) -> np.ndarray:
         """The (steps, species) variances."""
         return np.maximum(np.diagonal(self.covariances, axis1=1, axis2=2), 0)

@@ -7,7 +7,7 @@ import numpy as np
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.meter import UnfitError
 from mlcdf.expansion.tape import Derivatives, Values
-from mlcdf.network.derivatives import KINKS, is_affine
+from mlcdf.network.derivatives import is_affine
 from mlcdf.network.expression import Expr, name
 
 #: The standard deviations at which an output is compared with its parabola.
@@ -37,8 +37,7 @@ class Outputs:
             read = sorted(tape.reads[node])
             self.through.append(read[0] if len(read) == 1 else None)
             trees.append(name(kinetics.species[read[0]]) if len(read) == 1 else tree)
-            rough = any(tape.nodes[n][0] in KINKS and tape.reads[n] for n in tape.beneath([node]))
-            if len(read) > 1 and (rough or kinetics.jumps_in([node])):
+            if len(read) > 1 and (kinetics.kinks_in([node]) or kinetics.jumps_in([node])):
                 raise UnfitError(f"The output {text!r} is not a smooth function of its species.")
         self.affine = [is_affine(tree, kinetics.species) for tree in trees]
         nodes = [tape.add(tree) for tree in trees]

@@ -18,7 +18,6 @@ from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.meter import UnfitError
 from mlcdf.expansion.tape import Derivatives, Values
 from mlcdf.network.clock import just_after
-from mlcdf.network.derivatives import KINKS
 
 #: The points of each step at which a wire's distance from the path is taken.
 _POINTS = 8
@@ -36,8 +35,7 @@ class Wires:
             gaps.append(tape.apply("+", left, tape.apply("neg", *right)) if right else left)
         self._rounds = np.array([len(tape.nodes[node][1]) == 1 for node in self.nodes], dtype=bool)
         for gap in gaps:
-            kinks = any(tape.nodes[n][0] in KINKS and tape.reads[n] for n in tape.beneath([gap]))
-            if kinks or len(Derivatives(tape, [gap], 2).of):
+            if kinetics.kinks_in([gap]) or len(Derivatives(tape, [gap], 2).of):
                 raise UnfitError(
                     f"It cannot tell how far away the threshold on {kinetics.named(gap)} is, since "
                     "what is compared is not a sum of multiples of species."

@@ -68,13 +68,12 @@ class MasterEquation(Route):
         except TooLargeError as error:
             if not self.sampler.timed_out:
                 raise self.request.no_long_run(str(error)) if question.endless else error from None
-        return self._answers() or self.nothing()
+        return self._answers(self._reason) or self.nothing()
 
     def fallback(self) -> list[Answer]:
-        self._reason = "Time ran out, and the master equation had come nearest."
-        return self._answers()
+        return self._answers("Time ran out, and the master equation had come nearest.")
 
-    def _answers(self) -> list[Answer]:
+    def _answers(self, reason: str) -> list[Answer]:
         question, solutions = self.sampler.question, self._solutions()
         if not solutions or len(solutions) < len(self._problems):
             return []
@@ -90,7 +89,7 @@ class MasterEquation(Route):
                 table.cdf,
                 table.error,
                 "bound" if table.proved else "estimate",
-                self._reason,
+                reason,
                 details={"states": solution.states},
                 continuous=bool(question.program.goal),
             )
