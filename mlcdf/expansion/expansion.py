@@ -59,7 +59,7 @@ class _Pass:
 class Expansion:
     """The expansion of a program's outputs at some rising times, of which the last may be infinite.
 
-    Making one and `solve` raise `UnfitError` if an error would pass `worst`.
+    Make one, `refine` it, and `guard` it. Each step raises `UnfitError` if an error would pass `worst`.
     """
 
     def __init__(
@@ -100,10 +100,16 @@ class Expansion:
         rates = self._kinetics.rates_over(self._path.at(times), times)
         return np.trapezoid(rates, times, axis=0)
 
-    def solve(self) -> list[Found]:
-        """Return each output at each time, by output."""
+    def refine(self) -> float:
+        """Find the cumulants. Return the largest error that they show by themselves."""
         with np.errstate(all="ignore"):
-            coarse, fine = self._refine()
+            self._passes = self._halve()
+        return max(each.error for each in self._passes[1].found)
+
+    def guard(self) -> list[Found]:
+        """Look further from the path. Return each output at each time, by output."""
+        coarse, fine = self._passes
+        with np.errstate(all="ignore"):
             # The coarser grid serves for what lies further out.
             guards = Guards(
                 coarse.linearised, self._agenda, self._outputs, self._wires, self._negligible
@@ -119,7 +125,7 @@ class Expansion:
         refuse_beyond(found, self._worst)
         return [each for i in range(outputs) for each in found[i::outputs]]
 
-    def _refine(self) -> tuple[_Pass, _Pass]:
+    def _halve(self) -> tuple[_Pass, _Pass]:
         """Halve the steps until that changes little. Return the last two passes."""
         kinetics, path = self._kinetics, self._path
         grid = first_grid(kinetics, self._outputs, path, self._times)

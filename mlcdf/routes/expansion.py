@@ -22,6 +22,9 @@ _EXACT_SHARE, _CHANNEL_LEAP, _LEAPS, _RANGE = 0.3, 40, 200, (1.5 * SECOND, 10 * 
 #: Under a timeout it may take so many times the work of a pilot, since it often is the only hope.
 _SPARES = 2
 
+#: Its guards may take it to so many times that work, if its cumulants are within `tol`.
+_PROMISING = 4
+
 #: Beyond this error, the signs of what is left out no longer measure it.
 _ROUGH = 0.05
 
@@ -76,9 +79,13 @@ class SystemSizeExpansion(Route):
             times = [time for _, time in sampler.question.targets[: len(sampler.question.times)]]
             expansion = Expansion(sampler.program, times, min(request.tol, _ROUGH), worst, meter)
             exact = request.paths * sampler.exact_work(expansion.firings().sum())
+            most = min(_PROMISING * budget, _SPARES * request.spare) if first else budget
             if first and not sampler.question.endless:
-                meter.budget = min(budget, _EXACT_SHARE * exact)
-            tables = [(found, *expansion.table(found)) for found in expansion.solve()]
+                most = min(most, _EXACT_SHARE * exact)
+            meter.budget = min(budget, most)
+            if expansion.refine() <= request.tol:
+                meter.budget = most
+            tables = [(found, *expansion.table(found)) for found in expansion.guard()]
         except np.linalg.LinAlgError:
             raise UnfitError("Its linear equations are singular.") from None
         finally:
