@@ -14,6 +14,7 @@ from benchmarks import (
     questions_cost,
     record,
     scaling,
+    sequels,
     startup,
     weights,
 )
@@ -28,6 +29,7 @@ def main() -> None:
         "leap_peers": lambda: leaps.peers(options.peers),
         "approximate": lambda: approximate.main(options.peers),
         "questions": questions_cost.main,
+        "sequels": lambda: sequels.main(options.peers),
         "ring": scaling.ring,
         "startup": startup.main,
         "size": scaling.size,

@@ -10,6 +10,7 @@ from mlcdf.multilevel.levels import Levels
 from mlcdf.network.files import parse_model, read_model
 from mlcdf.network.model import Model
 from mlcdf.network.reaction import Event, Reaction
+from mlcdf.network.tables import Schedule
 from mlcdf.paper.adaptive_indicator import adaptive_indicator
 from mlcdf.paper.adaptive_maxent import adaptive_maxent
 from mlcdf.paper.maxent import maxent
@@ -32,6 +33,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Reaction",
+    "Schedule",
     "SimulationError",
     "__version__",
     "adaptive_indicator",

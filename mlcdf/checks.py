@@ -38,6 +38,19 @@ def whole(name: str, value: object, least: int = 1) -> int:
     return int(result)
 
 
+def start(value: object, first: float) -> float:
+    """Return the time at which a run starts, if it is not after the first time that is asked."""
+    result = number("start", value)
+    if not 0 <= result < math.inf:
+        raise ValueError(f"start must be a finite number, 0 or more, not {value!r}.")
+    if first < result:
+        raise ValueError(
+            f"The time {first:g} is before start={result:g}. Times stay on the model's clock, so "
+            f"for that long after the start, ask for {result + first:g}."
+        )
+    return result
+
+
 def steps(time: float, tau: float) -> int:
     """Return the number of steps `tau` in `time`, if it is whole to within rounding."""
     count = round(time / tau)

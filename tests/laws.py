@@ -22,6 +22,11 @@ def follows(samples, law):
     return mlcdf.ks_distance(samples, law) <= np.sqrt(np.log(2 / RISK) / (2 * len(samples)))
 
 
+def keeps_its_promise(result, law):
+    """Say whether a result has converged, and is within its stated error of a law."""
+    return result.converged and mlcdf.ks_distance(result, law) <= result.error + 1e-12
+
+
 def final(model, species, time, paths=100_000, **options):
     return mlcdf.simulate(model, [time], paths, rng=1, **options)[species]
 

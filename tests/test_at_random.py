@@ -12,6 +12,7 @@ import mlcdf
 from benchmarks import record
 from benchmarks.at_random import __main__ as command
 from benchmarks.at_random import (
+    arrivals,
     balanced,
     bistable,
     cases,
@@ -48,6 +49,12 @@ def test_a_sum_is_within_its_own_error_at_every_size(size, chance):
     exacts = [stats.binom(size, chance), stats.poisson(size * chance)]
     for law, exact in zip(laws, exacts, strict=True):
         assert gap(law, exact) <= law.error < ACCURACY
+
+
+@pytest.mark.parametrize(("count", "size"), [(0.3, 0.5), (2, 300), (30, 100), (1e6, 200)])
+def test_the_law_of_bursts_is_negative_binomial_in_the_long_run(count, size):
+    law = arrivals._bursty(np.array([count, count]), np.array([0, size / 3, size]), size)
+    assert gap(law, stats.nbinom(count, 1 / (1 + size))) <= law.error < ACCURACY
 
 
 def test_a_stiff_network_of_a_billion_molecules_keeps_its_digits():
@@ -140,6 +147,7 @@ def test_each_family_agrees_with_exact_paths(family, event, monkeypatch):
     for module in (first_order, balanced, neighbour):  # within reach of exact paths
         monkeypatch.setattr(module, "MOST", 100)
         monkeypatch.setattr(module, "FASTEST", 10)
+    monkeypatch.setattr(arrivals, "_MOST", 3000)
     rng, times = np.random.default_rng(0), np.array([0.1, 0.6, 2])
     systems = (family(rng, Wishes(2, event, passage=True)) for _ in itertools.count())
     if family in (bistable.bistable, threshold.threshold):
@@ -147,8 +155,10 @@ def test_each_family_agrees_with_exact_paths(family, event, monkeypatch):
     system = next(each for each in systems if each.load.truth_seconds < 0.05)
     model = cases.model_of([system])
     options = {"tol": 0.02, "confidence": SURE, "method": "ssa", "rng": 1, "workers": 1}
-    found = mlcdf.estimate(model, system.outputs, times, **options)
-    answers = [found[output, time] for output in system.outputs for time in times]
+    found = mlcdf.estimate(
+        model, system.outputs, system.start + times, start=system.start, **options
+    )
+    answers = [found[output, system.start + time] for output in system.outputs for time in times]
     assert judge.ratios(answers, system.laws(system.outputs, times)).max() <= 1
     if system.passage:
         answer = mlcdf.first_passage(model, system.passage.condition, 2, **options)
@@ -227,4 +237,7 @@ def test_a_run_resumes_and_reports_a_miss(monkeypatch, tmp_path, capsys):
 def test_the_first_cases_are_within_their_stated_errors(seed, method):
     case = dataclasses.replace(cases.draw(seed), tol=0.05)
     row = judge.judge(case, method, SURE, timed=False)
-    assert row["outcome"] == "answered" and row["worst_ratio"] <= 1, row
+    if method == "leap" and {"delay", "lifetime"} & set(case.features):
+        assert row["outcome"] == "declined"
+    else:
+        assert row["outcome"] == "answered" and row["worst_ratio"] <= 1, row

@@ -38,6 +38,8 @@ DRAWS = {
     "poisson(0.3)": stats.poisson(0.3),
     "poisson(17.5)": stats.poisson(17.5),
     "poisson(1e12)": stats.norm(1e12, 1e6),
+    "geometric(0.2)": stats.geom(1 / 1.2, loc=-1),
+    "geometric(3e4)": stats.geom(1 / 30_001, loc=-1),
     "binomial(7, 0.9)": stats.binom(7, 0.9),
     "binomial(7, 1)": stats.binom(7, 1),
     "binomial(1e10, 3e-10)": stats.binom(10**10, 3e-10),

@@ -311,7 +311,8 @@ DOUBLING = {f"f{i + 1}": f"lambda(x, f{i}(x) / f{i}(x))" for i in range(60)}
 REFUSED = {
     "rate rule for 'k'": sbml(more=rule("k", "X", "rateRule")),
     "algebraic rule.*y - X": DECAY + "var y; 0 = y - X",
-    "'E' has a delay": DECAY + "E: at 2 after X < 1: X = 1",
+    "delay of event 'E' is -2": DECAY + "E: at -2 after X < 1: X = 1",
+    "fromTrigger=false": DECAY + "k' = 1; E: at 2 after X < 1: k = X",
     "'J'.*'delay'": sbml("delay(X, 1)"),
     "'J'.*'rateOf'": sbml("rateOf(X)"),
     "'J' as fast": sbml().replace('id="J"', 'id="J" fast="true"'),

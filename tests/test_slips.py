@@ -156,14 +156,12 @@ def test_a_power_is_a_slip_only_for_few_molecules_that_meet(equation, law, start
 def test_the_maximum_of_one_value_points_to_the_peak_over_time():
     rates = [Reaction("I -> 2 I", rate=1), Reaction("I ->", rate=1), Reaction("I -> J", rate=0)]
     model = Model(rates, {"I": 1})
-    with pytest.warns(MlcdfWarning, match=r"'I >= n'.*peak = '0'.*'I > peak', \{'peak': 'I'"):
+    with pytest.warns(MlcdfWarning, match=r"ask for peak\(I\)"):
         mlcdf.simulate(model, [1], species="max(I)")
     with pytest.warns(MlcdfWarning, match=r"min\(max\(I, J\)\) is just"):
         model.replace(rules={"least": "2 * min(max(I, J))"})
     with warnings.catch_warnings(action="error"):
         mlcdf.simulate(model, [1], species="max(I, (J))")
     # The count is a fair walk from 1, which reaches n before 0 with the chance 1 / n.
-    assert mlcdf.first_passage(model, "I >= 4", 50).cdf(50) == pytest.approx(1 / 4, abs=0.005)
-    watched = Model(rates, {"I": 1}, {"peak": "0"}, [Event("I > peak", {"peak": "I"})])
-    reached = mlcdf.simulate(watched, [50], 4000, species="peak", rng=1)["peak"] >= 4
+    reached = mlcdf.simulate(model, [50], 4000, species="peak(I)", rng=1)["peak(I)"] >= 4
     assert reached.mean() == pytest.approx(1 / 4, abs=4 * reached.sem())

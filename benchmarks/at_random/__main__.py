@@ -5,11 +5,6 @@
 
 The table is data/benchmarks/NAME.csv. Rows that it already has are kept, so a run can be resumed,
 or made in parts one after another. With no seeds left to run, the summary is printed.
-
-Only public names of mlcdf are used. To judge another commit, put its package first on the path:
-
-    git clone . build/old && git -C build/old checkout 71b8288 && rm -r build/old/benchmarks
-    PYTHONPATH=build/old:. python -P -m benchmarks.at_random --methods leap --name at_random_old
 """
 
 import argparse

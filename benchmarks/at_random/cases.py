@@ -15,6 +15,7 @@ import numpy as np
 
 import mlcdf
 from benchmarks.at_random import work
+from benchmarks.at_random.arrivals import arrivals
 from benchmarks.at_random.balanced import balanced
 from benchmarks.at_random.bistable import bistable
 from benchmarks.at_random.first_order import first_order
@@ -24,7 +25,7 @@ from benchmarks.at_random.nonlinear import nonlinear
 from benchmarks.at_random.system import Family, System, Wishes, log_uniform, one_of, rounded
 from benchmarks.at_random.threshold import threshold
 
-FAMILIES: list[Family] = [first_order, balanced, nonlinear, bistable, threshold]
+FAMILIES: list[Family] = [first_order, balanced, nonlinear, bistable, threshold, arrivals]
 
 #: The chance of each feature. A family may refuse a passage or an event.
 _PASSAGE, _EVENT, _NEIGHBOUR, _HURRIED, _ONE_TIME, _TIGHT = 0.15, 0.2, 0.3, 0.12, 0.2, 0.1
@@ -68,6 +69,7 @@ class Case:
     chosen: int  # the target that counts toward the 95%
     forecast: float  # in seconds
     solve: Callable[[], list[Law]]
+    start: float = 0.0  # from which the times count
 
     @cached_property
     def truths(self) -> list[Law]:
@@ -77,7 +79,9 @@ class Case:
     @property
     def targets(self) -> list[tuple[str, float]]:
         """The output and the time of each target."""
-        return [(output, float(time)) for output in self.outputs for time in self.times]
+        return [
+            (output, self.start + float(time)) for output in self.outputs for time in self.times
+        ]
 
     def ask(
         self, method: str, confidence: float = 0.95, timed: bool = True
@@ -85,8 +89,10 @@ class Case:
         """Return the package's answer for each target. Unless it is `timed`, it can be repeated."""
         is_passage = "passage" in self.features
         call: Callable = mlcdf.first_passage if is_passage else mlcdf.estimate
-        what = (self.outputs[0], self.times[0]) if is_passage else (self.outputs, self.times)
+        times = self.start + self.times
+        what = (self.outputs[0], times[0]) if is_passage else (self.outputs, times)
         options = {"rng": self.seed, "workers": 1, "timeout": self.timeout if timed else None}
+        options["start"] = self.start
         with warnings.catch_warnings(action="ignore", category=mlcdf.MlcdfWarning):
             found = call(self.model, *what, self.tol, confidence, method, progress=False, **options)
         return [found] if is_passage else [found[target] for target in self.targets]
@@ -145,8 +151,9 @@ def draw(seed: int) -> Case:
     features = [name for name, there in present.items() if there] + system.features
     model = model_of([system, other] if other else [system])
     chosen, forecast = int(rng.integers(len(asked) * len(times))), at_unit_tol / tol**2
+    question = asked, times, tol, timeout
     return Case(
-        seed, family.__name__, features, model, asked, times, tol, timeout, chosen, forecast, solve
+        seed, family.__name__, features, model, *question, chosen, forecast, solve, system.start
     )
 
 
@@ -180,4 +187,5 @@ def model_of(systems: list[System]) -> mlcdf.Model:
             {name: count for each in systems for name, count in each.initial.items()},
             {name: value for each in systems for name, value in each.parameters.items()},
             [event for each in systems for event in each.events],
+            rules={name: rule for each in systems for name, rule in each.rules.items()},
         )

@@ -64,10 +64,12 @@ def describe(case: Case) -> str:
     lines += [f"  {reaction!r}" for reaction in case.model.reactions]
     lines += [f"  {event!r}" for event in case.model.events]
     data = case.model.to_dict()
-    lines += [f"{key} = {data[key]}" for key in ("initial", "parameters") if data.get(key)]
+    lines += [f"{key} = {data[key]}" for key in ("initial", "parameters", "rules") if data.get(key)]
     times = np.array2string(case.times, precision=4, threshold=8)
     lines.append(f"outputs = {case.outputs}, at {len(case.times)} time(s) {times}")
-    lines.append(f"tol = {case.tol}, timeout = {case.timeout}, rng = {case.seed}")
+    lines.append(
+        f"start = {case.start}, tol = {case.tol}, timeout = {case.timeout}, rng = {case.seed}"
+    )
     return "\n".join(lines)
 
 

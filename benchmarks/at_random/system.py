@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.at_random.laws import Law
 from benchmarks.at_random.work import Load
-from mlcdf import Event, Reaction
+from mlcdf import Event, Reaction, Schedule
 
 _Item = TypeVar("_Item")
 
@@ -53,6 +53,8 @@ class System:
     parameters: dict[str, float] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     passage: Passage | None = None
+    rules: dict[str, float | Schedule] = field(default_factory=dict)
+    start: float = 0.0  # on the model's clock. The times of its laws count from there
 
 
 Family = Callable[[np.random.Generator, Wishes], System]

@@ -11,7 +11,8 @@ from mlcdf.errors import SimulationError
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.tape import Values
 from mlcdf.network.clock import just_after
-from mlcdf.network.expression import Expr, apply
+from mlcdf.network.expression import OPERATIONS, Expr, apply
+from mlcdf.network.parser import parse
 
 #: The most events of one instant.
 _MOST_EVENTS = 10_000
@@ -37,8 +38,11 @@ class Agenda:
         orders = [tape.apply("<", *args) for args in compared if len(args) == 2]
         self._sides = Values(tape, [*nearly, *orders])
         self._alarms = Values(tape, [tape.add(alarm) for alarm in model.alarms()])
-        self._values = [[model.expand(v) for v in e.assignments.values()] for e in self._events]
+        self._values = [list(map(parse, e.assignments.values())) for e in self._events]
         self._rows = [[kinetics.names.index(k) for k in e.assignments] for e in self._events]
+        self._operations = OPERATIONS | {"entry": lambda i: kinetics.program.data[i.astype(int)]}
+        #: The time and values of each firing that waits out a delay. Only one path may have any.
+        self._waiting: dict[int, list[tuple[float, Any]]] = {i: [] for i in model.dues}
         #: Whether a trigger can change between alarms.
         self.watchful = bool(kinetics.program.smooth_triggers) or any(
             tape.reads[trigger] for trigger in self.triggers
@@ -71,9 +75,16 @@ class Agenda:
             true = self.truths(states[0], just_after(time))
             for i, event in enumerate(self._events):
                 if true[i] and not armed[i]:
-                    due[i].append(self._read(i, states, time) if event.values_at_trigger else None)
+                    kept = self._read(i, states, time) if event.values_at_trigger else None
+                    if i in self._waiting:
+                        self._waiting[i].append((time + self._delay(i, states, time), kept))
+                    else:
+                        due[i].append(kept)
                 if not (true[i] or event.persistent):
                     due[i].clear()
+                    self._waiting.get(i, []).clear()
+                if i in self._waiting:
+                    due[i] += self._ripe(i, states, time)
             armed, first = true, next((i for i, queue in enumerate(due) if queue), None)
             if first is None:
                 return armed
@@ -88,10 +99,26 @@ class Agenda:
                     )
         raise SimulationError(f"At time {time:g} the events set each other off without end.")
 
+    def _delay(self, event: int, states: np.ndarray, time: float) -> float:
+        tree = self._events[event].formulas()[-1]
+        delay = float(tree.evaluate(self._kinetics.values_in(states[0]), time))
+        if not delay >= 0:
+            label = self._events[event].label
+            raise SimulationError(f"At time {time:g} the delay of the {label} is {delay:g}.")
+        return delay
+
+    def _ripe(self, event: int, states: np.ndarray, time: float) -> list[Any]:
+        """Return the values of the firings whose delay is over, and set the alarm for the next."""
+        waiting = sorted(self._waiting[event], key=lambda firing: firing[0])
+        self._waiting[event] = later = [each for each in waiting if each[0] > just_after(time)]
+        row = self._kinetics.names.index(self._kinetics.model.dues[event])
+        states[:, row] = later[0][0] if later else math.inf
+        return [values for _, values in waiting[: len(waiting) - len(later)]]
+
     def _read(self, event: int, states: np.ndarray, time: float) -> list[Any]:
         kinetics, found = self._kinetics, []
         for tree in self._values[event]:
-            value = tree.evaluate(kinetics.values_in(states), time)
+            value = tree.evaluate(kinetics.values_in(states), time, self._operations)
             if kinetics.macroscopic and tree.op == "floor":  # it is counts that are rounded
                 counts = np.where(
                     np.arange(states.shape[1]) < len(kinetics.species), states.round(), states

@@ -21,6 +21,8 @@ from mlcdf.expansion.response import Response, Targets
 from mlcdf.expansion.shapes import Shape
 from mlcdf.expansion.wires import Wires
 from mlcdf.network.derivatives import is_affine
+from mlcdf.network.parser import parse
+from mlcdf.program.features import FOR_MASTER_EQUATION
 from mlcdf.program.program import Program, tidy
 
 #: The shares of `tol` that the steps aim for, that a table's stride may take, and that is too
@@ -59,7 +61,7 @@ class _Pass:
 class Expansion:
     """The expansion of a program's outputs at some rising times, of which the last may be infinite.
 
-    Make one, `refine` it, and `guard` it. Each step raises `UnfitError` if an error would pass `worst`.
+    Make one, `refine` it, and `guard` it. Each raises `UnfitError` if an error would pass `worst`.
     """
 
     def __init__(
@@ -187,7 +189,7 @@ class Expansion:
         if outputs.affine[output]:
             start = np.r_[kinetics.start[:count], state[count:]]
             origin = outputs.values.over(start, time)[output]
-            steps = np.r_[kinetics.changes @ gradient, gradient * kinetics.assigned]
+            steps = np.r_[kinetics.steps @ gradient, gradient * kinetics.assigned]
             steps[np.abs(steps) < 1e-13 * np.abs(gradient).max(initial=0)] = 0
             unit = lattice.common_step(steps)
             if not steps.any():  # it is conserved
@@ -234,15 +236,15 @@ def _check_features(program: Program, endless: bool) -> None:
     model = program.model
     if program.goal:
         raise UnfitError("It gives no first passage times.")
-    if model.drawn:
-        raise UnfitError(f"It cannot handle the random value of {next(iter(model.drawn))!r}.")
-    if endless and not program.plain:
-        raise UnfitError(
-            "It finds no long run where there are events or rates that change in time."
-        )
+    for name in program.source.drawn:
+        raise UnfitError(f"It cannot handle the random value of {name!r}.")
+    if endless and (obstacle := program.features.beyond(FOR_MASTER_EQUATION)):
+        raise UnfitError(f"It finds no long run with the {obstacle}.")
     for event in model.events:
+        if event.delay is not None:
+            raise UnfitError(f"It cannot handle the delay of the {event.label}.")
         for target, formula in event.assignments.items():
-            tree = model.expand(formula)
+            tree = parse(formula)
             tree = tree.args[0] if tree.op == "floor" else tree
             reads = any(name in model.initial for name in tree.names())
             if tree.random or (

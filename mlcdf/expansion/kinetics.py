@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -17,6 +18,7 @@ from mlcdf.expansion.tape import Derivatives, Tape, Values
 from mlcdf.network.clock import just_after, widen_instants
 from mlcdf.network.derivatives import KINKS
 from mlcdf.network.expression import COMPARISONS, Expr, apply, name
+from mlcdf.program.features import FOR_EXPANSION, FOR_RATE_EQUATIONS
 from mlcdf.program.program import Program
 
 #: The most species, since the work of a step goes as the cube of their number. The rate equations
@@ -37,7 +39,8 @@ _TRIALS = 16
 class Kinetics:
     """The reactions of a program, on a state of the species that are read, and then parameters.
 
-    A law that does not stop by itself is made to, over the last of its reactant.
+    A law that does not stop by itself is made to, over the last of its reactant. A burst becomes a
+    few reactions of fixed sizes, which have the same first four moments.
 
     With `macroscopic`, the laws are those about which fluctuations are expanded. Mass action takes
     powers, A² for A (A - 1), which is its mean if A is Poisson. And a law fades over the whole of
@@ -47,6 +50,8 @@ class Kinetics:
     ----------
     changes, needs : (reactions, species) arrays
         What a firing adds, and the molecules without which it cannot happen.
+    steps : (any, species) array
+        The whole steps of which all true changes are made.
     assigned : (species,) array
         Whether an event sets each.
     irregular : list of int
@@ -54,6 +59,10 @@ class Kinetics:
     """
 
     def __init__(self, program: Program, macroscopic: bool) -> None:
+        handled = FOR_EXPANSION if macroscopic else FOR_RATE_EQUATIONS
+        if obstacle := program.features.beyond(handled):
+            subject = "It" if macroscopic else "The rate equations"
+            raise UnfitError(f"{subject} cannot handle the {obstacle}. Exact paths can.")
         self.program, self.model = program, program.model
         model = self.model
         self.macroscopic, most = macroscopic, MOST_SPECIES * (1 if macroscopic else _WITHOUT_NOISE)
@@ -61,12 +70,16 @@ class Kinetics:
             raise UnfitError(
                 f"The outputs depend on {len(program.names):,} species, and the limit is {most:,}."
             )
-        self.reactions, self.names, self.constants = prune(program)
+        kept, self.names, self.constants = prune(program)
+        outcomes = [(j, *each) for j in kept for each in self._outcomes(j)]
+        self.reactions = [j for j, _, _ in outcomes]
         reactions = [model.reactions[j] for j in self.reactions]
         self.labels = [reaction.label for reaction in reactions]
         self.species = [text for text in self.names if text in model.initial]
         self.start = program.initial[[program.row[text] for text in self.names]]
-        self.changes = self._table([model.changes(reaction) for reaction in reactions])
+        self.changes = self._table([changes for _, _, changes in outcomes])
+        gains = [{program.bursts[k].species: 1} for j in kept for k in self._flags(j)]
+        self.steps = self._table([*(model.changes[j] for j in kept), *gains])
         self.needs = self._table([program.needs(reaction) for reaction in reactions])
         assigned = {text for event in model.events for text in event.assignments}
         self.assigned = np.array([text in assigned for text in self.species], dtype=bool)
@@ -76,13 +89,35 @@ class Kinetics:
         self.written = [
             self.tape.add(widen_instants(model.propensities[j])) for j in self.reactions
         ]
-        self.laws = [self.tape.add(self._law(k, macroscopic)) for k in range(len(reactions))]
+        self.laws = [
+            self.tape.add(self._law(k, macroscopic) * chance)
+            for k, (_, chance, _) in enumerate(outcomes)
+        ]
         self._stop_without_reactants(1.0 if macroscopic else _NARROW)
         self.rates = Values(self.tape, self.laws)
         self.slopes = Derivatives(self.tape, self.laws, 1)
         self._floor = np.where(np.arange(len(self.names)) < len(self.species), 0, -np.inf)
 
-    def _table(self, rows: list[dict[str, int]]) -> np.ndarray:
+    def _flags(self, j: int) -> list[str]:
+        return [text for text in self.model.changes[j] if text in self.program.bursts]
+
+    def _outcomes(self, j: int) -> list[tuple[float, dict[str, float]]]:
+        """Return the chance and the changes of each reaction that stands in for reaction j."""
+        found: list[tuple[float, dict[str, float]]] = [(1.0, dict(self.model.changes[j]))]
+        for burst in (self.program.bursts[flag] for flag in self._flags(j)):
+            if burst.species in self.names:
+                found = [
+                    (
+                        chance * share,
+                        changes | {burst.species: changes.get(burst.species, 0) + size},
+                    )
+                    for chance, changes in found
+                    for size, share in burst.stand_ins()
+                    if share
+                ]
+        return found
+
+    def _table(self, rows: Sequence[Mapping[str, float]]) -> np.ndarray:
         table = [[row.get(text, 0) for text in self.species] for row in rows]
         return np.array(table, dtype=float).reshape(len(rows), len(self.species))
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from mlcdf import work
 from mlcdf.errors import ModelError, SimulationError
+from mlcdf.program.program import Program
 
 
 class UnfitError(SimulationError, ModelError):
@@ -39,3 +40,8 @@ class Meter:
 def product_work(size: int) -> float:
     """Return the counted work of a product of two square matrices, and of adding it to a third."""
     return work.SMALL_PRODUCT + work.ARRAY_ENTRY * size**2 + work.MULTIPLY_ADD * size**3
+
+
+def clock_note(program: Program) -> str:
+    """Return what a message that names a time must add, after a later start."""
+    return f"Times here count from the start, at {program.start:g}. " if program.start else ""

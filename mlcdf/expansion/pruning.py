@@ -17,6 +17,7 @@ def prune(program: Program) -> tuple[list[int], list[str], dict[str, float]]:
     """Return those reactions, the names whose values may change and are read, and the constants."""
     model = program.model
     assigned = {text for event in model.events for text in event.assignments}
+    assigned |= set(model.dues.values())
     constants = {
         k: v for k, v in {**model.parameters, **model.initial}.items() if k not in assigned
     }
@@ -25,7 +26,7 @@ def prune(program: Program) -> tuple[list[int], list[str], dict[str, float]]:
         for members in program.members
         for j in members
     }
-    changes = {j: model.changes(model.reactions[j]) for j in reads}
+    changes = {j: model.reached(list(model.changes[j])) for j in reads}
     live: set[int] = set()
     doubted = set(reads)
     while doubted:
@@ -35,8 +36,8 @@ def prune(program: Program) -> tuple[list[int], list[str], dict[str, float]]:
         live |= woken
         doubted = {j for j in reads if j not in live and reads[j] & moved}
 
-    trees = [*program.outputs.values(), *model.triggers(), *model.alarms()]
-    trees += [model.expand(v) for event in model.events for v in event.assignments.values()]
+    trees = [*program.outputs.values(), *model.peaks.values(), *model.alarms()]
+    trees += [tree for event in model.events for tree in event.formulas()]
     used = assigned | {text for tree in trees for text in tree.names()}
     kept: set[int] = set()
     while more := {j for j in live - kept if not used.isdisjoint(changes[j])}:

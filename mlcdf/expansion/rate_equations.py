@@ -12,8 +12,9 @@ from mlcdf import checks, machine, work
 from mlcdf.errors import SimulationError
 from mlcdf.expansion.agenda import Agenda
 from mlcdf.expansion.kinetics import Kinetics
-from mlcdf.expansion.meter import Meter, OverBudgetError
+from mlcdf.expansion.meter import Meter, OverBudgetError, clock_note
 from mlcdf.expansion.path import Path
+from mlcdf.network.clock import just_before
 from mlcdf.network.model import Model
 from mlcdf.program.program import Program
 
@@ -23,14 +24,22 @@ if TYPE_CHECKING:
 #: The solver's relative accuracy, and the counted work after which it is taken to be stuck.
 _ACCURACY, _PATIENCE = 1e-10, 120 * work.SECOND
 
+#: The points of each of the solver's steps among which a peak is sought.
+_POINTS = 32
+
 
 def rate_equations(
-    model: Model, times: ArrayLike, *, species: str | Sequence[str] | None = None
+    model: Model,
+    times: ArrayLike,
+    *,
+    species: str | Sequence[str] | None = None,
+    start: float = 0.0,
 ) -> pd.DataFrame:
     """Solve the rate equations, in which each reaction runs steadily at its propensity.
 
     The solution is what paths approach as the molecules grow many. As in a path, a reaction stops
-    when a reactant runs out, and events take place. A random draw counts as its mean.
+    when a reactant runs out, and events take place. A random draw counts as its mean. A
+    reaction with a delay is refused.
 
     Parameters
     ----------
@@ -40,6 +49,8 @@ def rate_equations(
         Increasing output times, from 0 on. A row holds the state after any event at its time.
     species
         The species, rules or expressions to return. By default, all species and rules.
+    start
+        As for `estimate`.
 
     Returns
     -------
@@ -48,23 +59,41 @@ def rate_equations(
     """
     import pandas as pd
 
-    grid = checks.times(times)
-    program = Program(model, [species] if isinstance(species, str) else species)
-    kinetics = Kinetics(program, macroscopic=False)
-    with machine.one_blas_thread:
-        path = Path(kinetics, Agenda(kinetics), _ACCURACY, Meter(_PATIENCE))
-        try:
-            path.extend(grid[-1])
-        except OverBudgetError:
-            raise SimulationError(
-                f"The rate equations have not reached time {grid[-1]:g} after "
-                f"{work.in_words(_PATIENCE)} of work. Ask for an earlier time, and look for rates "
-                "or events that switch on and off without end."
-            ) from None
-    kinetics.check_rates(path.at(path.steps), np.array(path.steps), may_reverse=True)
-    known = kinetics.values_in(path.at(grid))
+    asked = checks.times(times)
+    outputs = [species] if isinstance(species, str) else species
+    program = Program(model, outputs, start=checks.start(start, asked[0]))
+    kinetics, spans = Kinetics(program, macroscopic=False), asked - start
+    try:
+        with machine.one_blas_thread:
+            path = Path(kinetics, Agenda(kinetics), _ACCURACY, Meter(_PATIENCE)).extend(spans[-1])
+        kinetics.check_rates(path.at(path.steps), np.array(path.steps), may_reverse=True)
+    except OverBudgetError:
+        raise SimulationError(
+            f"The rate equations have not reached time {asked[-1]:g} after "
+            f"{work.in_words(_PATIENCE)} of work. Ask for an earlier time, and look for rates "
+            "or events that switch on and off without end."
+        ) from None
+    except SimulationError as error:
+        raise type(error)(f"{error} {clock_note(program)}".strip()) from None
+    known = kinetics.values_in(path.at(spans)) | _history(kinetics, path, spans)
     columns = {
-        name: np.broadcast_to(tree.evaluate(known, grid), grid.shape).astype(float)
+        name: np.broadcast_to(tree.evaluate(known, spans), spans.shape).astype(float)
         for name, tree in program.outputs.items()
     }
-    return pd.DataFrame(columns, index=pd.Index(grid, name="time"))
+    return pd.DataFrame(columns, index=pd.Index(asked, name="time"))
+
+
+def _history(kinetics: Kinetics, path: Path, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the peaks, and the counts of firings when their windows opened."""
+    model, found = kinetics.model, {}
+    for lag, (counter, window) in model.lags.items():
+        found[lag] = kinetics.values_in(path.at(np.maximum(times - window, 0)))[counter]
+    if model.peaks:
+        steps = np.array(path.steps)
+        within = np.linspace(steps[:-1], just_before(just_before(steps[1:])), _POINTS)
+        moments = np.unique(np.r_[times, within.ravel()])
+        known = kinetics.values_in(path.at(moments))
+        for peak, tree in model.peaks.items():  # an inner one comes first
+            known[peak] = np.fmax.accumulate(np.broadcast_to(tree.evaluate(known), moments.shape))
+            found[peak] = known[peak][np.searchsorted(moments, times)]
+    return found

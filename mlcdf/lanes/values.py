@@ -66,6 +66,10 @@ class Value:
     def __bool__(self) -> bool:
         raise TypeError("A traced value is not known at compile time. Use where() or when().")
 
+    def whole(self) -> Value:
+        """Return a float's whole part, as an integer."""
+        return Value(builders[-1].fptosi(self.ir, shaped(INT, self.lanes)))
+
     def reinterpret(self, kind: ir.Type) -> Value:
         """Return the same bits as another kind of number."""
         return Value(builders[-1].bitcast(self.ir, shaped(kind, self.lanes)))

@@ -14,7 +14,8 @@ import numpy as np
 from mlcdf import work
 from mlcdf.master import solvers
 from mlcdf.master.occupation import occupation
-from mlcdf.master.projection import MAX_WORK, Projection, Solution, TooLargeError
+from mlcdf.master.projection import MAX_WORK, Projection, Solution
+from mlcdf.master.states import TooLargeError
 
 #: A state is near a face if it lies past this share of the side.
 _NEAR = 0.75
@@ -31,6 +32,8 @@ _LONG = 1e10
 
 class LongRun(Projection):
     """Its box reaches down to zero, since a path may end there after a very long time."""
+
+    stepwise = True
 
     def solve(self, tol: float, budget: float = MAX_WORK) -> Solution:
         self._begin(tol, budget)
@@ -106,6 +109,7 @@ class LongRun(Projection):
         exits, entries = inner[~others][:, others], inner[others][:, ~others]
         weights = np.ones(len(leaving))
         weights[others] = self._occupation(rates, rest, exits.toarray()[0], entries.toarray()[:, 0])
+        weights[self.lattice.bursting(self.states[members])] = 0
         with np.errstate(all="ignore"):
             return weights / weights.sum()
 
@@ -118,7 +122,7 @@ class LongRun(Projection):
 
     def _charge(self, members: np.ndarray) -> None:
         """Count the work of factorising on some states, or give up if that is too much at once."""
-        factoring, solving = solvers.elimination_work(self.states[members])
+        factoring, solving = solvers.elimination_work(self.states[members], self.lattice.spread)
         real = work.REAL_FACTORING * factoring
         if real > solvers.MAX_FACTORING:
             self._give_up()

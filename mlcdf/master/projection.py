@@ -18,7 +18,7 @@ import numpy as np
 from mlcdf import work
 from mlcdf.errors import SimulationError
 from mlcdf.master import solvers
-from mlcdf.master.states import Lattice
+from mlcdf.master.states import Lattice, TooLargeError
 from mlcdf.network.expression import Expr
 from mlcdf.program.program import Program, tidy
 from mlcdf.results.distance import ks_distance
@@ -61,10 +61,6 @@ _CHEAP_PROOF = 3e7  # whose proved bound is always worth this much
 _SOLVER_SHARE = 0.1  # of `tol`, for the solver's own error
 
 
-class TooLargeError(SimulationError):
-    """The projection needs more states or more work than it may have."""
-
-
 class Table(NamedTuple):
     """The CDF of one output at one time, its error, and whether that is proved."""
 
@@ -88,6 +84,9 @@ class Projection:
     `go_on` is told the work that is done and all that is planned, and says if time is left.
     """
 
+    #: Whether its `Lattice` makes bursts step by step.
+    stepwise = False
+
     def __init__(
         self,
         program: Program,
@@ -95,14 +94,13 @@ class Projection:
         scout: Scout,
         go_on: Callable[[float, float], bool],
     ) -> None:
-        program.require_plain("Finite state projection")
         self.times, self.time, self._go_on = times, float(times[-1]), go_on
         if len(program.laws) * len(program.names) > _MOST_MOVES:
             raise TooLargeError(
                 f"With {len(program.names):,} species and {len(program.laws):,} reactions, the "
                 "network is too large for finite state projection. Use method='auto'."
             )
-        self.lattice = Lattice(program)
+        self.lattice = Lattice(program, self.stepwise)
         self.best: Solution | None = None
         self.low = self.high = self.lattice.start
         self._states: np.ndarray | None = None
@@ -114,8 +112,7 @@ class Projection:
         """Make the box hold the counts that some paths were seen to reach, with a margin."""
         low, high = (edge[self.lattice.rows].astype(np.int64) for edge in (scout.low, scout.high))
         self._seen, self._events = high - low + 1, scout.events
-        firing = np.abs(self.lattice.moves).max(axis=0, initial=0)
-        margin = self._seen // _MARGIN_DIVISOR + _MARGIN_FIRINGS * firing
+        margin = self._seen // _MARGIN_DIVISOR + _MARGIN_FIRINGS * self.lattice.strides
         down, up = self.low - np.maximum(low - margin, 0), high + margin - self.high
         if (down > 0).any() or (up > 0).any():
             self._grow(np.maximum(down, 0), np.maximum(up, 0))
@@ -180,7 +177,8 @@ class Projection:
     def _found(self, done: float, states: int) -> None:
         """Check that so many states could be held, and solved within the budget."""
         lattice = self.lattice
-        limit = min(MAX_STATES, _NUMBERS_PER_STATE * MAX_STATES // (1 + sum(lattice.moves.shape)))
+        numbers = lattice.outcomes + len(lattice.rows)
+        limit = min(MAX_STATES, _NUMBERS_PER_STATE * MAX_STATES // (1 + numbers))
         if states > limit:
             ranges = zip(lattice.rows, self.low, self.high, strict=True)
             box = [f"{lattice.program.names[row]} in {low}..{high}" for row, low, high in ranges]
@@ -189,7 +187,7 @@ class Projection:
                 f"{', ...' * (len(box) > 8)} exceeds the limit of {limit:,} states. "
                 "Use method='auto'."
             )
-        solving = min(self._events * (len(lattice.laws) + 2), _LEAST_SOLVING)
+        solving = min(self._events * (lattice.outcomes + 2), _LEAST_SOLVING)
         self._spend(done, ahead=states * solving)
         self._searching += done
         if self._searching > _SEARCH_SHARE * self._budget + _SEARCH_GRACE:
@@ -215,7 +213,7 @@ class Projection:
         )
 
     def _generator(self) -> tuple[Any, Any]:
-        self._spend(0, ahead=work.GENERATOR_ENTRY * len(self.states) * len(self.lattice.laws))
+        self._spend(0, ahead=work.GENERATOR_ENTRY * len(self.states) * self.lattice.outcomes)
         matrix, faces = self.lattice.generator(self.states, self.low, self.high)
         self._spend(work.GENERATOR_ENTRY * matrix.nnz + work.GENERATOR)
         return matrix, faces
@@ -226,7 +224,7 @@ class Projection:
         rate = max(-matrix.diagonal().min(), 1 / (self.time or 1))
         product, spans = solvers.product_work(matrix), np.diff(self.times, prepend=0)
         explicit = product * sum(solvers.products_needed(rate * span) for span in spans)
-        factoring, solving = solvers.elimination_work(self.states)
+        factoring, solving = solvers.elimination_work(self.states, self.lattice.spread)
         steps, before, spent = _FIRST_STEPS, None, 0.0
         while factoring < solvers.MAX_FACTORING and explicit >= _CHEAP_PROOF:
             plan = self._plan(steps, rate)

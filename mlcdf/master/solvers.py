@@ -39,16 +39,18 @@ def products_needed(jumps: float) -> float:
     return jumps + _DEVIATIONS * math.sqrt(jumps)
 
 
-def elimination_work(states: np.ndarray) -> tuple[float, float]:
+def elimination_work(states: np.ndarray, spread: int) -> tuple[float, float]:
     """Return the counted work of factorising the generator on some states, and of one solve.
 
     Elimination fills in with the cross-section of the space. The entries that it makes are a fit
     to SuperLU's on boxes of one to three dimensions, and each further one adds as many again.
+    A burst that has a `spread` of sizes joins so many cross-sections.
     """
     slices = [np.unique(column, return_counts=True)[1].max() for column in states.T]
-    n, section = len(states), min(slices, default=1)
+    n, section = len(states), min(min(slices, default=1) * spread, len(states))
     crowding = max(_dimensions(states) - _FITTED_DIMENSIONS, 0) + 1
     entries = crowding * n * (4 + 4 * math.sqrt(section) + section / 6)
+    entries = max(entries, n * section * (spread > 1))
     factoring = work.FACTORING + work.FACTORING_ENTRY * entries
     factoring += work.FACTORING_UPDATE * entries * section * crowding
     return factoring, work.SOLVE + work.SOLVE_STATE * n + work.SOLVE_ENTRY * entries

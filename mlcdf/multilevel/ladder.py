@@ -66,7 +66,7 @@ class Ladder:
 
     def __init__(self, sampler: Sampler, measure: Measure, pairs: int, patience: float) -> None:
         """Run the pilots. Look for a stable step until a pair costs `patience` exact paths."""
-        sampler.program.require_plain("Multi-level sampling")
+        sampler.program.features.require("Multi-level sampling")
         self.sampler, self._scout = sampler, sampler.forecast.exact()
         self._measure, self._pairs, self._patience = measure, pairs, patience
         self.rungs: list[Rung] = []

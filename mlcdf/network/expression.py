@@ -8,6 +8,7 @@ than 0 is true.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
@@ -51,6 +52,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 #: The random draws, each as its mean. Their arguments are those of SBML's distrib package.
 DRAWS: dict[str, Callable[..., Any]] = {
+    "geometric": lambda mean: mean,
     "poisson": lambda mean: mean,
     "binomial": lambda trials, chance: trials * chance,
     "uniform": lambda low, high: (low + high) / 2,
@@ -93,12 +95,21 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
 PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
 
+_RANDOM = {*DRAWS, "column"}
+
+#: A name: a word, or words joined by dots, as in the local parameter "decay.k".
+NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
+
 _WRITTEN = {"if": "piecewise", "random_gamma": "gamma"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expr:
-    """A node: one of `OPERATIONS` on `args`, or a leaf ("number", "name" or "time")."""
+    """A node: one of `OPERATIONS` on `args`, or a leaf ("number", "name" or "time").
+
+    A model may also hold the leaves "schedule" and "column", whose values are tables, and outputs
+    about the `past`: "peak", and "firings" of a leaf "reaction". Simulators see none of those.
+    """
 
     op: str
     args: tuple[Expr, ...] = ()
@@ -107,14 +118,16 @@ class Expr:
     size: int = field(init=False)
     timed: bool = field(init=False)
     random: bool = field(init=False)
+    past: bool = field(init=False)
     _hash: int = field(init=False)
 
     def __post_init__(self) -> None:
         vars(self).update(
             depth=1 + max((arg.depth for arg in self.args), default=0),
             size=1 + sum(arg.size for arg in self.args),
-            timed=self.op == "time" or any(arg.timed for arg in self.args),
-            random=self.op in DRAWS or any(arg.random for arg in self.args),
+            timed=self.op in ("time", "schedule") or any(arg.timed for arg in self.args),
+            random=self.op in _RANDOM or any(arg.random for arg in self.args),
+            past=self.op in ("peak", "firings") or any(arg.past for arg in self.args),
             _hash=hash((self.op, self.args, self.value)),
         )
         if self.depth > MAX_DEPTH or self.size > MAX_SIZE:
@@ -183,6 +196,18 @@ class Expr:
 
         return visit(self)
 
+    def with_timed_leaves(self, change: Callable[[Expr], Expr]) -> Expr:
+        """Return the tree with what a function makes of each leaf that depends on time."""
+        done: dict[int, Expr] = {}
+
+        def visit(node: Expr) -> Expr:
+            if node.timed and id(node) not in done:
+                args = tuple([visit(arg) for arg in node.args])
+                done[id(node)] = Expr(node.op, args) if args else change(node)
+            return done.get(id(node), node)
+
+        return visit(self)
+
     def evaluate(
         self,
         values: Mapping[str, Any],
@@ -196,6 +221,8 @@ class Expr:
                 return operations[node.op](*[visit(arg) for arg in node.args])
             if node.op == "number":
                 return node.value
+            if node.op in ("schedule", "column"):
+                return node.value(time)
             return np.asarray(time if node.op == "time" else values[node.value], dtype=float)
 
         with np.errstate(all="ignore"):
@@ -207,6 +234,8 @@ class Expr:
         if op == "number":
             text = repr(self.value).removesuffix(".0")
             return text if math.isfinite(self.value) else f"{text}()"
+        if op == "reaction" and not re.fullmatch(NAME, self.value):
+            return f'"{self.value}"' if "'" in self.value else f"'{self.value}'"
         if not args:
             return "time()" if op == "time" else str(self.value)
         if op not in PRECEDENCE:

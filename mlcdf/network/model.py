@@ -11,11 +11,12 @@ from types import MappingProxyType
 from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name, warn
-from mlcdf.network import chance, clock, slips, zeros
+from mlcdf.network import chance, clock, delays, history, slips, tables, zeros
 from mlcdf.network.exponentials import with_expm1
-from mlcdf.network.expression import TIME, Expr, number
-from mlcdf.network.parser import NAME, Formula, parse
+from mlcdf.network.expression import NAME, TIME, Expr, number
+from mlcdf.network.parser import Formula, parse
 from mlcdf.network.reaction import Event, Reaction, plain
+from mlcdf.network.tables import Schedule
 
 #: Counts are held as floats, which are exact up to here.
 MAX_COUNT = 2.0**53
@@ -43,7 +44,8 @@ class Model:
     reactions
         The reactions. A reversible one becomes two.
     initial
-        Counts at time 0. Species that are left out start at 0.
+        Counts at time 0. Species that are left out start at 0. With a DataFrame, each path starts
+        from one of its rows, drawn at random.
     parameters
         Values of the other names in expressions. Here and in `initial`, a value may be an
         expression in other names, which is evaluated at time 0 and follows `replace`. It may
@@ -52,7 +54,7 @@ class Model:
         Changes to make when conditions become true.
     rules
         Names that stand for expressions at all times, such as ``{"total": "P + 2*D"}``. They
-        can be used in other expressions, and as outputs.
+        can be used in other expressions, and as outputs. A `Schedule` makes a rule of data.
     boundary
         Species that reactions neither change nor run out of.
     species
@@ -69,6 +71,8 @@ class Model:
         The value at time 0 of every species and every parameter. A draw counts as its mean here.
     drawn : mapping
         The expressions of the values that differ from path to path, each after those that it needs.
+    constants : mapping
+        The parameters that are not drawn, and that no event sets.
     slips : tuple of str
         What is legal in the model, but was probably not meant. Each is also a warning.
     propensities : tuple of Expr
@@ -85,6 +89,7 @@ class Model:
     rules: Mapping[str, Expr]
     propensities: tuple[Expr, ...]
     drawn: Mapping[str, Expr]
+    constants: Mapping[str, float]
     slips: tuple[str, ...]
     _given: dict[str, dict[str, Expr]]
     _meanings: dict[str, Expr]
@@ -96,11 +101,13 @@ class Model:
         parameters: Mapping[str, Formula] | None = None,
         events: Iterable[Event] = (),
         *,
-        rules: Mapping[str, Formula] | None = None,
+        rules: Mapping[str, Formula | Schedule] | None = None,
         boundary: Iterable[str] = (),
         species: Iterable[str] = (),
         name: str = "",
     ) -> None:
+        if hasattr(initial, "columns"):
+            initial = _rows_of(initial)
         self._build(reactions, initial, parameters, events, rules, boundary, species, name)
         for slip in self.slips:
             warn(slip)
@@ -111,7 +118,7 @@ class Model:
         initial: Mapping[str, Formula] | None = None,
         parameters: Mapping[str, Formula] | None = None,
         events: Iterable[Event] = (),
-        rules: Mapping[str, Formula] | None = None,
+        rules: Mapping[str, Formula | Schedule] | None = None,
         boundary: Iterable[str] = (),
         species: Iterable[str] = (),
         name: str = "",
@@ -128,7 +135,9 @@ class Model:
         )
         stated = set(self._given["initial"])
         laws = [reaction.law() for reaction in one_way]
-        store["species"] = self._find_species(_items("species", species, str), laws)
+        others = self._other_formulas()
+        trees = [*laws, *(tree for _, tree in others), *self._given["rules"].values()]
+        store["species"] = self._find_species(_items("species", species, str), trees)
         store["_meanings"] = {k: tree for k, tree in _BUILT_IN.items() if not self._declares(k)}
         for rule in in_order(self._given["rules"]):
             self._meanings[rule] = self.expand(self._given["rules"][rule], f"the rule {rule!r}")
@@ -136,9 +145,16 @@ class Model:
         store["propensities"] = tuple(
             self.expand(law, reaction.label) for law, reaction in zip(laws, one_way, strict=True)
         )
+        for reaction, law in zip(one_way, self.propensities, strict=True):
+            history.refuse(law, reaction.label)
+        for owner, tree in others:
+            history.refuse(self.expand(tree, owner), owner)
         chance.refuse_misplaced(self)
         self._set_start()
         self._check_events()
+        delays.check(self)
+        for tree in self.rules.values():
+            history.check(self, tree)
         self.alarms()
         store["slips"] = slips.find(self, stated)
 
@@ -150,13 +166,18 @@ class Model:
     def _declares(self, name: str) -> bool:
         return any(name in group for group in self._given.values())
 
-    def _find_species(self, declared: tuple[str, ...], laws: list[Expr]) -> tuple[str, ...]:
+    def _other_formulas(self) -> list[tuple[str, Expr]]:
+        """Return all but the propensities that bears on a path, as written, after its owner."""
+        found = [(f"the value of {name!r}", tree) for name, tree in self.formulas.items()]
+        for reaction in self.reactions:
+            delay = [] if reaction.delay is None else [parse(reaction.delay)]
+            found += [(reaction.label, tree) for tree in (*reaction.sizes(), *delay)]
+        return found + [(event.label, tree) for event in self.events for tree in event.formulas()]
+
+    def _find_species(self, declared: tuple[str, ...], trees: list[Expr]) -> tuple[str, ...]:
         given = self._given
-        reacting = [name for r in self.reactions for name in (*r.reactants, *r.products)]
+        reacting = [name for reaction in self.reactions for name in reaction.named_species()]
         found = dict.fromkeys([*declared, *reacting])
-        trees = [*laws, *(tree for group in given.values() for tree in group.values())]
-        for event in self.events:
-            trees += map(parse, [event.trigger, *event.assignments.values()])
         mentioned = {name for tree in trees for name in tree.names()}
         mentioned.update(name for event in self.events for name in event.assignments)
         for name in given["initial"]:
@@ -202,6 +223,11 @@ class Model:
         for kind in ("initial", "parameters"):
             vars(self)[kind] = MappingProxyType({k: values[k] for k in self._given[kind]})
         vars(self)["drawn"] = MappingProxyType(drawn)
+        moving = {*drawn, *(name for event in self.events for name in event.assignments)}
+        fixed = {name: value for name, value in self.parameters.items() if name not in moving}
+        vars(self)["constants"] = MappingProxyType(fixed)
+        if len({len(tree.value.values) for tree in drawn.values() if tree.op == "column"}) > 1:
+            raise ModelError("The columns of starting values differ in length.")
         chance.rehearse(self, is_count)
         for reaction in self.reactions:
             if isinstance(reaction.rate, str) and reaction.rate in self.parameters:
@@ -244,7 +270,13 @@ class Model:
             raise unknown_name("species", name, [*self.species, *self.rules])
         tree = self.expand(name, f"the expression {name!r}")
         chance.refuse(tree, f"The expression {name!r}")
+        history.check(self, tree)
         return tree
+
+    def is_constant(self, tree: Expr) -> bool:
+        """Say whether an expanded tree has one value, on all paths and at all times."""
+        varies = tree.timed or tree.random or tree.past
+        return not varies and all(name in self.constants for name in tree.names())
 
     def triggers(self) -> list[Expr]:
         """Return each event's trigger, with the rules written out."""
@@ -256,7 +288,7 @@ class Model:
         return list(dict.fromkeys(alarm for tree in trees for alarm in clock.alarms(tree)))
 
     def changes(self, reaction: Reaction) -> dict[str, int]:
-        """Return what one firing of a reaction adds to each species that it changes."""
+        """Return what one firing adds to each species that it changes, bursts and `then` aside."""
         gain, loss = reaction.products, reaction.reactants
         net = {name: gain.get(name, 0) - loss.get(name, 0) for name in (*loss, *gain)}
         return {name: n for name, n in net.items() if n and name not in self.boundary}
@@ -267,23 +299,26 @@ class Model:
         parameters: Mapping[str, Formula] | None = None,
         initial: Mapping[str, Formula] | None = None,
         events: Iterable[Event] | None = None,
-        rules: Mapping[str, Formula] | None = None,
+        rules: Mapping[str, Formula | Schedule] | None = None,
     ) -> Model:
         """Return a changed copy. Other numbers alone need no new kernels.
 
         Parameters
         ----------
         parameters, initial
-            New values for some names. `initial` may be a row of the table that `simulate` gives.
+            New values for some names. `initial` may be a row of the table that `simulate` gives, or
+            a DataFrame from which each path draws a row. Either may hold parameters too.
         events
             All the events of the copy.
         rules
             Rules to add or to change. A rule takes the place of a parameter of its name.
         """
         given = dict(self._given)
+        counts, carried = self._split_row(initial)
         for kind, noun, values in (
+            ("parameters", "parameter", carried),
             ("parameters", "parameter", parameters),
-            ("initial", "species", self._counts_in(initial)),
+            ("initial", "species", counts),
         ):
             new = _formulas(kind, values)
             for name in new:
@@ -332,20 +367,34 @@ class Model:
         )
         return copy
 
-    def _counts_in(self, initial: Any) -> Any:
-        """Return a whole row of a table of paths without its rules, and anything else as it is."""
-        if hasattr(initial, "columns"):
-            if len(initial) != 1:
-                raise ModelError(
-                    f"initial has {len(initial)} rows. Give one, such as table.iloc[-1]."
-                )
-            initial = initial.iloc[0]
+    def _split_row(self, initial: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the counts and the parameters in rows of a table. Anything else is all counts."""
         if not hasattr(initial, "items"):
-            return initial
-        row = dict(initial.items())
-        if hasattr(initial, "index") or set(row) >= {*self.species, *self.rules}:
-            return {name: value for name, value in row.items() if name not in self.rules}
-        return row
+            return initial, {}
+        if hasattr(initial, "columns"):
+            row = _rows_of(initial.drop(columns=list(self.rules), errors="ignore"))
+            earlier = [k for k, tree in self.drawn.items() if tree.op == "column" and k not in row]
+            if earlier and len(initial) > 1:
+                raise ModelError(
+                    f"{earlier[0]!r} starts from the rows of another table. Give one table with "
+                    "all the columns."
+                )
+        else:
+            row = dict(initial.items())
+            if not (hasattr(initial, "index") or set(row) >= {*self.species, *self.rules}):
+                return row, {}
+        carried = {name: row.pop(name) for name in self.parameters if name in row}
+        return {name: value for name, value in row.items() if name not in self.rules}, carried
+
+    @property
+    def is_extended(self) -> bool:
+        """Whether it has a burst, a delay, a table, or a rule about the path so far."""
+        trees = [tree for group in self._given.values() for tree in group.values()]
+        return (
+            any(reaction.bursts or reaction.delay is not None for reaction in self.reactions)
+            or any(event.delay is not None for event in self.events)
+            or any(tree.past or tree.op in ("schedule", "column") for tree in trees)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the whole model as data that JSON can hold."""
@@ -355,7 +404,10 @@ class Model:
             "boundary": list(self.boundary),
             "reactions": [reaction.to_dict() for reaction in self.reactions],
             "events": [event.to_dict() for event in self.events],
-            **{k: {n: plain(tree) for n, tree in v.items()} for k, v in self._given.items()},
+            **{
+                kind: {name: tables.stored(tree) or plain(tree) for name, tree in group.items()}
+                for kind, group in self._given.items()
+            },
         }
 
     @classmethod
@@ -396,10 +448,17 @@ class Model:
         def listed(values: Mapping[str, Any]) -> str:
             return ", ".join(f"{name} = {value}" for name, value in values.items())
 
+        def later(delay: Formula | None, then: str | None = None) -> str:
+            wait = "" if delay is None else f" after a delay of {delay}"
+            return f", then {then}{wait}" if then else wait
+
         rows = [row([self.name, "Reaction", "Propensity"], "th")]
         for i, reaction in enumerate(self.reactions):
-            rows.append(row([reaction.name or i + 1, reaction.equation, reaction.law()]))
-        rows += [row(["Event", e.trigger, listed(e.assignments)]) for e in self.events]
+            equation = reaction.equation + later(reaction.delay, reaction.then)
+            rows.append(row([reaction.name or i + 1, equation, reaction.law()]))
+        for event in self.events:
+            trigger = f"{event.trigger}{later(event.delay)}"
+            rows.append(row(["Event", trigger, listed(event.assignments)]))
         rows += [row(["Rule", name, tree]) for name, tree in self._given["rules"].items()]
         notes = {
             "Initial": listed({k: self.drawn.get(k, n) for k, n in self.initial.items()}),
@@ -424,13 +483,28 @@ def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
     return items
 
 
-def _formulas(argument: str, values: Mapping[str, Formula] | None) -> dict[str, Expr]:
+def _rows_of(table: Any) -> dict[str, Any]:
+    """Return the columns of a DataFrame, or its numbers if it has one row."""
+    if not len(table):
+        raise ModelError("initial has no rows. Give it one or more.")
+    if "time" in table.index.names and (times := table.index.unique("time")).size > 1:
+        warn(
+            f"initial has rows from {times.size} times, and each path starts from any of them. To "
+            f"go on from the last, give table.xs({times.max():g}, level='time')."
+        )
+    columns = tables.columns_of(table)
+    return columns if len(table) > 1 else {name: each.values[0] for name, each in columns.items()}
+
+
+def _formulas(argument: str, values: Mapping[str, Any] | None) -> dict[str, Expr]:
     if values is not None and not hasattr(values, "items"):
         raise ModelError(f"{argument} must be a dict from names to values, not {values!r}.")
     trees = {}
     for name, formula in () if values is None else values.items():
         try:
-            trees[name] = parse(formula)
+            leaf = tables.leaf_of(formula)
+            fits = leaf and (leaf.op == "schedule") == (argument == "rules")
+            trees[name] = leaf if leaf and fits else parse(formula)
         except ModelError as error:
             raise ModelError(f"In {argument}, {name!r}: {error}") from None
         if argument == "rules" and (slip := slips.lone_extreme(formula)):

@@ -15,6 +15,7 @@ from mlcdf.network.expression import (
     COMPARISONS,
     FUNCTIONS,
     MAX_DEPTH,
+    NAME,
     PRECEDENCE,
     TIME,
     Expr,
@@ -22,15 +23,14 @@ from mlcdf.network.expression import (
     name,
     number,
 )
+from mlcdf.network.tables import Schedule
 
 #: Anything that can stand for an expression.
 Formula = Expr | str | float
 
-#: A name: a word, or words joined by dots, as in the local parameter "decay.k".
-NAME = r"[^\W\d]\w*(?:\.[^\W\d]\w*)*"
-
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"""|(?P<text>'[^']*'|"[^"]*")"""
     r"|(?P<symbol>\*\*|[<>=!]=|&&|\|\||\S)"
 )
 _SPELLINGS = {"**": "^", "&&": "and", "||": "or", "&": "and", "|": "or", "−": "-", "×": "*"}
@@ -67,7 +67,7 @@ def _modulo(a: Expr, b: Expr) -> Expr:
 #: Each function that text may call: how to build it, and its least and most arguments.
 CALLS: dict[str, tuple[Callable[..., Expr], int, float]] = {
     **{op: (partial(apply, op), 1, 1) for op in FUNCTIONS},
-    **{op: (partial(apply, op), 1, 1) for op in ("poisson", "exponential")},
+    **{op: (partial(apply, op), 1, 1) for op in ("poisson", "exponential", "geometric")},
     **{op: (partial(apply, op), 2, 2) for op in ("binomial", "uniform", "normal", "lognormal")},
     "gamma": (_gamma, 1, 2),
     "min": (partial(apply, "min"), 1, math.inf),
@@ -80,6 +80,8 @@ CALLS: dict[str, tuple[Callable[..., Expr], int, float]] = {
     "ceiling": (partial(apply, "ceil"), 1, 1),
     "round": (lambda x: apply("floor", x + 0.5), 1, 1),
     "factorial": (lambda x: apply("gamma", x + 1), 1, 1),
+    "peak": (partial(apply, "peak"), 1, 1),
+    "firings": (partial(apply, "firings"), 1, 2),
     "time": (lambda: TIME, 0, 0),
     "inf": (lambda: number(math.inf), 0, 0),
     "nan": (lambda: number(math.nan), 0, 0),
@@ -95,6 +97,8 @@ def parse(formula: Formula) -> Expr:
             return number(float(formula))
         except OverflowError:
             raise ModelError("A number is too large for a float.") from None
+    if isinstance(formula, Schedule):
+        raise ModelError("A Schedule is a rule. Give it a name in rules=, and use that name here.")
     if not isinstance(formula, str):
         raise ModelError(f"Expected a number or an expression in a string, not {formula!r}.")
     parser = _Parser(formula)
@@ -169,7 +173,10 @@ class _Parser:
         if function not in CALLS:
             raise self.error(f"{function!r} is not one of the functions {', '.join(sorted(CALLS))}")
         self.expect("(")
-        args = [] if self.next == ")" else [self.expression(0, depth)]
+        if function == "firings":
+            args = [self.reaction()]
+        else:
+            args = [] if self.next == ")" else [self.expression(0, depth)]
         while self.next == ",":
             self.expect(",")
             args.append(self.expression(0, depth))
@@ -178,3 +185,9 @@ class _Parser:
         if not least <= len(args) <= most:
             raise self.error(f"{function} cannot take {len(args)} arguments")
         return build(*args)
+
+    def reaction(self) -> Expr:
+        kind, token = self.tokens.pop()
+        if kind not in ("name", "text") or self.next not in (",", ")"):
+            raise self.error("firings takes a reaction's name, in quotes unless it is one word")
+        return Expr("reaction", value=token[1:-1] if kind == "text" else token)

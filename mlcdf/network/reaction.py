@@ -11,25 +11,47 @@ from typing import Any
 
 from mlcdf.errors import ModelError
 from mlcdf.network import expression
-from mlcdf.network.expression import Expr
-from mlcdf.network.parser import NAME, Formula, parse
+from mlcdf.network.expression import NAME, Expr
+from mlcdf.network.parser import Formula, parse
 
 _ARROW = re.compile(r"(<-+>|<=+>|⇌|↔|⇄)|-+>|=+>|→|⟶")
 _TERM = re.compile(rf"(?:([0-9]{{1,15}}(?:\.0*)?)\s*\*?\s*)?({NAME})")
+_BURST = re.compile(rf"(.*\))\s*\*?\s*({NAME})", re.DOTALL)
 _MAX_ORDER = 1000
+_KEYWORDS = ("rate", "propensity", "name", "delay", "then")
 
 
-def _side(text: str, whole: str) -> Mapping[str, int]:
+def _terms(side: str) -> list[str]:
+    """Split one side of an equation at each plus sign that is outside brackets."""
+    terms: list[str] = []
+    for piece in [] if side.strip() in ("", "0", "∅") else side.split("+"):
+        if terms and terms[-1].count("(") > terms[-1].count(")"):
+            terms[-1] += f"+{piece}"
+        else:
+            terms.append(piece)
+    return [term.strip() for term in terms]
+
+
+def _side(text: str, whole: str) -> tuple[Mapping[str, int], Mapping[str, Expr]]:
+    """Return the coefficients of one side that are numbers, and those that are draws."""
     counts: dict[str, int] = {}
-    for term in [] if text.strip() in ("", "0", "∅") else text.split("+"):
-        match = _TERM.fullmatch(term.strip())
-        if not match:
+    bursts: dict[str, Expr] = {}
+    for term in _terms(text):
+        if match := _TERM.fullmatch(term):
+            counts[match[2]] = counts.get(match[2], 0) + int(float(match[1] or 1))
+        elif (match := _BURST.fullmatch(term)) and (size := parse(match[1])).random:
+            species = match[2]
+            for part in size.args if size.op == "+" else [size]:
+                if part.op == "number" and part.value.is_integer():  # as in 1 + geometric(b)
+                    counts[species] = counts.get(species, 0) + int(part.value)
+                else:
+                    bursts[species] = bursts[species] + part if species in bursts else part
+        else:
             raise ModelError(
-                f"Cannot read {term.strip()!r} in the reaction {whole!r}. A term is a name, "
-                "with a whole number before it if need be, as in '2 A + B -> C'."
+                f"Cannot read {term!r} in the reaction {whole!r}. A term is a name, with a whole "
+                "number or a draw before it if need be, as in '2 A + B -> geometric(5) C'."
             )
-        counts[match[2]] = counts.get(match[2], 0) + int(float(match[1] or 1))
-    return MappingProxyType({name: count for name, count in counts.items() if count})
+    return MappingProxyType({k: n for k, n in counts.items() if n}), MappingProxyType(bursts)
 
 
 def equation(left: Mapping[str, int], right: Mapping[str, int], arrow: str = "->") -> str:
@@ -57,7 +79,8 @@ class Reaction:
     Parameters
     ----------
     equation
-        Such as ``"2 P -> D"``, ``"-> X"`` or ``"A <-> B"``.
+        Such as ``"2 P -> D"``, ``"-> X"`` or ``"A <-> B"``. A product's coefficient may be a draw,
+        as in the burst ``"-> geometric(b) P"``.
     rate
         A number or an expression. The propensity of ``2 P -> D`` is then
         ``rate * P * (P - 1)``, with no factorial. A reversible reaction takes a pair.
@@ -65,13 +88,28 @@ class Reaction:
         Firings per unit of time, as an expression in species and parameters. It counts as 0
         while a reactant is missing. A reversible reaction takes a pair.
     name
-        A label for tables and error messages.
+        A label for tables and error messages, and for the output ``firings(name)``.
+    delay
+        A number, an expression or a draw. Net losses happen at once, and net gains after it.
+    then
+        A second equation. The whole of the first then happens at once, and this after the delay.
+
+    Attributes
+    ----------
+    reactants, products, bursts : mapping
+        The coefficients that are numbers on each side, and those that are draws.
+    sequel : Reaction or None
+        `then`, as a reaction.
     """
 
     equation: str
     rate: Formula | tuple[Formula, Formula] | None = None
     propensity: Formula | tuple[Formula, Formula] | None = None
     name: str | None = None
+    delay: Formula | None = None
+    then: str | None = None
+    bursts: Mapping[str, Expr] = field(init=False, compare=False)
+    sequel: Reaction | None = field(init=False, compare=False)
     reactants: Mapping[str, int] = field(init=False, compare=False)
     products: Mapping[str, int] = field(init=False, compare=False)
 
@@ -95,11 +133,46 @@ class Reaction:
             value = _literal(parse(part))
             if value is not None and not 0 <= value < math.inf:
                 raise ModelError(f"The {kind} of {self.label} is {part}, not a finite number >= 0.")
+        reactants, drawn = _side(self.equation[: arrow.start()], self.equation)
+        products, bursts = _side(self.equation[arrow.end() :], self.equation)
+        if drawn:
+            raise ModelError(f"In {self.label}, only a product's coefficient may be a draw.")
+        if paired and (bursts or self.delay is not None):
+            raise ModelError(
+                f"The reversible {self.label} cannot have a burst or a delay. Write two reactions."
+            )
+        _check_delay(self.delay, self.label)
         vars(self).update(
             {kind: tuple(law) if paired else law},
-            reactants=_side(self.equation[: arrow.start()], self.equation),
-            products=_side(self.equation[arrow.end() :], self.equation),
+            reactants=reactants,
+            products=products,
+            bursts=bursts,
+            sequel=None if self.then is None else self._read_then(),
         )
+
+    def _read_then(self) -> Reaction:
+        if self.delay is None:
+            raise ModelError(f"The {self.label} has then= but no delay=. Give it one.")
+        arrows = _ARROW.findall(self.then) if isinstance(self.then, str) else []
+        if arrows != [""]:
+            raise ModelError(
+                f"In {self.label}, then must be a one-way equation such as 'I -> R', not "
+                f"{self.then!r}."
+            )
+        return Reaction(str(self.then), propensity=0)
+
+    def named_species(self) -> list[str]:
+        """Return the species of its equation, and of `then`."""
+        later = self.sequel.named_species() if self.sequel else []
+        return [*self.reactants, *self.products, *self.bursts, *later]
+
+    def made_species(self) -> list[str]:
+        """Return the species that it gives, at once or later."""
+        return [*self.products, *self.bursts, *(self.sequel.made_species() if self.sequel else [])]
+
+    def sizes(self) -> list[Expr]:
+        """Return the sizes of its bursts, at once or later."""
+        return [*self.bursts.values(), *(self.sequel.sizes() if self.sequel else [])]
 
     @property
     def label(self) -> str:
@@ -137,17 +210,24 @@ class Reaction:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the arguments that build this one-way reaction, as plain data."""
-        laws = {"rate": self.rate, "propensity": self.propensity}
-        written = {kind: plain(law) for kind, law in laws.items() if law is not None}
+        formulas = {"rate": self.rate, "propensity": self.propensity, "delay": self.delay}
+        given = formulas | {"then": self.then}
+        written = {key: plain(value) for key, value in given.items() if value is not None}
         return {"equation": self.equation, **written, "name": self.name}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Reaction, (self.equation, self.rate, self.propensity, self.name)
+        return Reaction, (self.equation, *(getattr(self, key) for key in _KEYWORDS))
 
     def __repr__(self) -> str:
-        given = [(key, getattr(self, key)) for key in ("rate", "propensity", "name")]
+        given = [(key, getattr(self, key)) for key in _KEYWORDS]
         keywords = ", ".join(f"{key}={value!r}" for key, value in given if value is not None)
         return f"Reaction({self.equation!r}, {keywords})"
+
+
+def _check_delay(delay: Formula | None, owner: str) -> None:
+    value = None if delay is None else _literal(parse(delay))
+    if value is not None and not 0 <= value < math.inf:
+        raise ModelError(f"The delay of {owner} is {delay}, not a finite number >= 0.")
 
 
 @dataclass(frozen=True)
@@ -167,9 +247,12 @@ class Event:
     at_start
         Whether the event fires at time 0 if its trigger is already true.
     persistent
-        Whether it still runs if another event of the same instant makes its trigger false.
+        Whether it still runs if its trigger turns false while it waits.
     values_at_trigger
-        Whether its values are computed before the other events of the same instant run.
+        Whether its values are computed when it is triggered, and not when it runs.
+    delay
+        How long it waits: a number, an expression or a draw. With none, it waits only for the other
+        events of the same instant.
     """
 
     trigger: Formula
@@ -179,12 +262,14 @@ class Event:
     at_start: bool = True
     persistent: bool = True
     values_at_trigger: bool = True
+    delay: Formula | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.assignments, Mapping):
             raise ModelError(f"The assignments of {self.label} must be a dict such as {{'P': 50}}.")
         for formula in (self.trigger, *self.assignments.values()):
             parse(formula)
+        _check_delay(self.delay, self.label)
         vars(self)["assignments"] = MappingProxyType(dict(self.assignments))
 
     @property
@@ -195,10 +280,18 @@ class Event:
     def to_dict(self) -> dict[str, Any]:
         """Return the arguments that build this event, as plain data."""
         assignments = {target: plain(value) for target, value in self.assignments.items()}
-        return vars(self) | {"trigger": plain(self.trigger), "assignments": assignments}
+        found = vars(self) | {"trigger": plain(self.trigger), "assignments": assignments}
+        if (delay := found.pop("delay")) is not None:
+            found["delay"] = plain(delay)
+        return found
+
+    def formulas(self) -> list[Expr]:
+        """Return its trigger, its values and any delay."""
+        delay = [] if self.delay is None else [self.delay]
+        return [parse(each) for each in (self.trigger, *self.assignments.values(), *delay)]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _event, (self.to_dict(),)
+        return _event, (vars(self) | {"assignments": dict(self.assignments)},)
 
 
 def _event(arguments: dict[str, Any]) -> Event:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlcdf.network.clock import just_after
+from mlcdf.network.delays import used_by_then
 from mlcdf.network.expression import Expr, apply, factors, number
 from mlcdf.network.reaction import Reaction
 
@@ -33,7 +34,7 @@ def find(model: Model, stated: Collection[str]) -> tuple[str, ...]:
     """Return a message for each slip. `stated` has the species that were given a count."""
     messages = []
     kinds = _doubled(model), _unpaired(model), _frozen(model), _starved(model, stated)
-    for kind in (*kinds, _too_late(model)):
+    for kind in (*kinds, _too_late(model), _immortal(model)):
         found = list(kind)
         if len(found) > _MOST:
             found[_MOST - 1 :] = [f"{found[_MOST - 1]} {len(found) - _MOST} more are like it."]
@@ -116,15 +117,15 @@ def lone_extreme(text: object) -> str | None:
         if found[0].endswith("("):
             calls.append(found if found[1] else None)
         elif found[0] == ",":
-            calls[-1] = None
-        elif call := calls.pop():
+            calls[-1:] = [None]
+        elif calls and (call := calls.pop()):
             inner = text[call.end() : found.start()].strip()
-            word, beyond, start = ("peak", ">", "0") if call[1] == "max" else ("low", "<", "inf()")
+            word, right = "peak", f"peak({inner})"
+            if call[1] == "min":
+                word, right = "low", f"-peak(-({inner}))"
             return (
                 f"{call[1]}({inner}) is just {inner} at the time that is asked, and not its {word} "
-                f"over time. The chance that it reaches n by time t is first_passage(model, "
-                f"'{inner} {beyond}= n', t).cdf(t). For the {word} as an output, add the parameter "
-                f"{word} = '{start}' and Event('{inner} {beyond} {word}', {{'{word}': '{inner}'}})."
+                f"over time. For that, ask for {right}."
             )
     return None
 
@@ -197,7 +198,7 @@ def _can_appear(model: Model) -> set[str]:
             users.setdefault(name, []).append(j)
     ready = [j for j, names in enumerate(needs) if not names]
     while ready:
-        for name in set(model.reactions[ready.pop()].products) - present:
+        for name in set(model.reactions[ready.pop()].made_species()) - present:
             present.add(name)
             for j in users.get(name, ()):
                 needs[j].remove(name)
@@ -219,4 +220,39 @@ def _too_late(model: Model) -> Iterator[str]:
                 f"The {event.label} will never fire: its trigger is true from the start, so it "
                 "never turns true. To fire it at time 0, give it at_start=True (in Antimony, "
                 't0=false; in SBML, initialValue="false").'
+            )
+
+
+def _immortal(model: Model) -> Iterator[str]:
+    """Find molecules that only a `then` can remove, and for which none is waiting."""
+    for name, reaction in used_by_then(model).items():
+        if model.initial[name] or name in model.drawn:
+            yield (
+                f"The {name} that are present at the start never undergo then={reaction.then!r}, "
+                f"since no firing is waiting for them. To give each a whole delay, start them as "
+                f"{name}0, with Reaction('{name}0 -> {name}', rate=1e9, then={reaction.then!r}, "
+                f"delay={reaction.delay!r})."
+            )
+
+
+def forgotten_events(model: Model, start: float) -> Iterator[str]:
+    """Find a parameter that an event in time would have set before a later start."""
+    times = just_after(np.linspace(0, start, 1001))
+    settings: dict[str, list[float]] = {}
+    for event, trigger in zip(model.events, model.triggers(), strict=True):
+        values = {k: model.expand(v) for k, v in event.assignments.items() if k not in model.drawn}
+        if not set(trigger.names()) <= set(model.constants):
+            continue
+        if np.any(trigger.evaluate(model.constants, times)):
+            for name in values.keys() & model.parameters.keys():
+                is_known = model.is_constant(values[name])
+                value = values[name].evaluate(model.constants) if is_known else math.nan
+                settings.setdefault(name, []).append(float(value))
+    for name, found in settings.items():
+        if not any(map(math.isnan, found)) and model.parameters[name] not in found:
+            yield (
+                f"An event before start={start:g} sets the parameter {name}, but the run begins "
+                f"with {name} = {model.parameters[name]:g}. Give its value then to "
+                f"replace(parameters=), or carry it in the rows: simulate(..., species="
+                f"[*model.species, {name!r}])."
             )

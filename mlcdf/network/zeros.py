@@ -20,20 +20,27 @@ class Zeros:
     """What the form of an expression shows, with a model's present parameters."""
 
     def __init__(self, model: Model) -> None:
-        self._model = model
-        moving = {*model.drawn, *(name for event in model.events for name in event.assignments)}
-        self._fixed = {k: value for k, value in model.parameters.items() if k not in moving}
+        self._model, self._fixed = model, model.constants
 
     def is_positive(self, tree: Expr) -> bool:
         """Say whether an expression is above 0 in every state and at every time."""
         return self._sign(self._model.expand(tree)) == _POSITIVE
 
+    def is_not_negative(self, tree: Expr) -> bool:
+        """Say whether an expression is 0 or more in every state and at every time."""
+        return self._sign(self._model.expand(tree)) >= _NOT_NEGATIVE
+
     def _sign(self, tree: Expr) -> int:
         op = tree.op
+        if tree.past:
+            return _ANY
         if not (tree.timed or tree.random) and all(name in self._fixed for name in tree.names()):
             value = tree.evaluate(self._fixed)
             return _POSITIVE if value > 0 else _NOT_NEGATIVE if value == 0 else _ANY
-        if op in ("time", "abs", *COMPARISONS) or tree.value in self._model.initial:
+        if (
+            op in ("time", "abs", "poisson", "binomial", "geometric", *COMPARISONS)
+            or tree.value in self._model.initial
+        ):
             return _NOT_NEGATIVE
         if op == "exp":
             return _POSITIVE

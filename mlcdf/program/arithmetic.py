@@ -130,12 +130,19 @@ class Evaluator:
         Trees are read just after it.
     source
         Serves any random draws.
+    data
+        The numbers that "entry" reads.
     """
 
     def __init__(
-        self, row: Reader, constant: Reader, time: Lanes, source: variates.Source | None = None
+        self,
+        row: Reader,
+        constant: Reader,
+        time: Lanes,
+        source: variates.Source | None = None,
+        data: Rows = None,
     ) -> None:
-        self.time, self._source = time, source
+        self.time, self._source, self._data = time, source, data
         self._leaves = {"row": row, "constant": constant, "number": lift}
         self._leaves["time"] = lambda _: just_after(time)
         self._known: dict[Expr, Lanes] = {}
@@ -149,6 +156,8 @@ class Evaluator:
             args = [self._visit(arg) for arg in node.args]
             if node.op in _DRAWS:
                 return _DRAWS[node.op](self._source, *args)
+            if node.op == "entry":
+                return self._data[args[0].whole()]
             found = operate(node.op, *args) if args else self._leaves[node.op](node.value)
             self._known[node] = found
         return self._known[node]

@@ -14,12 +14,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mlcdf import work
-from mlcdf.errors import ModelError
 from mlcdf.network.clock import alarms, is_smooth, just_after, widen_instants
 from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name
 from mlcdf.network.model import Model
+from mlcdf.network.parser import parse
 from mlcdf.network.reaction import Reaction
+from mlcdf.program.features import FOR_MASTER_EQUATION, Features
 from mlcdf.program.pool import Pool, distinct, quickened, quotient, ragged, rows_read
+from mlcdf.program.rewritten import Rewritten
 from mlcdf.program.structure import Effect, Structure, Switch
 
 #: Lanes pay for every channel at every event. Past this many, a dependency graph is faster.
@@ -47,46 +49,57 @@ class Program:
     merged into one *channel*. The state has a row for each species that is then left, and one for
     each parameter that an event sets or that is drawn.
 
-    With `until`, the one output is a condition, and its value is the time when it first holds.
+    With `until`, the one output is a condition, and its value is the time when it first holds. All
+    times count from `start`.
+
+    Attributes
+    ----------
+    source, model
+        The model as it was given, and as it is `Rewritten`.
+    effects
+        Those of the channels, and then of the delays' ends.
+    bursts, delays : dict
+        Those that matter, by their flags.
+    plain : bool
+        Whether it has none of the `Features`.
+    autonomous : bool
+        Whether it has none but bursts of a known distribution, and so has a master equation.
     """
 
     def __init__(
-        self, model: Model, outputs: Sequence[str] | None = None, until: bool = False
+        self,
+        source: Model,
+        outputs: Sequence[str] | None = None,
+        until: bool = False,
+        start: float = 0.0,
     ) -> None:
-        if not isinstance(model, Model):
-            raise TypeError(f"model must be a Model, not {model!r}. For a file, use read_model.")
-        self.model = model
-        outputs = [*model.species, *model.rules] if outputs is None else outputs
-        self.outputs = {output: forgiving(model.output(output)) for output in outputs}
-        self.goal = model.output(outputs[0]) if until else None
+        if not isinstance(source, Model):
+            raise TypeError(f"model must be a Model, not {source!r}. For a file, use read_model.")
+        outputs = [*source.species, *source.rules] if outputs is None else list(outputs)
+        self.source, self.start = source, start
+        self.model = model = Rewritten(source, outputs, until, start)
+        self.outputs = {output: forgiving(tree) for output, tree in model.outputs.items()}
+        self.goal = model.outputs[outputs[0]] if until else None
         relevant = self._lay_out()
         if until:
             self.outputs = {outputs[0]: name(ARRIVAL)}
         self.recorded = self.rows_in(self.outputs.values())
         self.pool = Pool(self.row, model.parameters)
         self._derived: dict[Any, Any] = {}
+        self.bursts = {flag: each for flag, each in model.bursts.items() if flag in self.row}
+        self.delays = {flag: each for flag, each in model.delays.items() if flag in self.row}
+        self.features = Features(self)
+        self.plain = not self.features.beyond()
+        self.autonomous = not self.features.beyond(FOR_MASTER_EQUATION)
 
         channels: dict[Effect, list[int]] = {}
         for j in relevant:
-            changes = model.changes(model.reactions[j])
-            effect = tuple(sorted((self.row[text], n) for text, n in changes.items()))
-            channels.setdefault(effect, []).append(j)
+            channels.setdefault(self._effect(model.changes[j].items()), []).append(j)
         self.members = list(channels.values())
-        self.effects = tuple(channels)
+        self.effects = (*channels, *(self._effect(each.changes) for each in self.delays.values()))
         self.laws = tuple(apply("+", *map(self._term, members)) for members in self.members)
-        self.switches = tuple(
-            Switch(
-                self.pool.hoist(trigger),
-                tuple(
-                    (self.row[k], self.pool.hoist(model.expand(v)))
-                    for k, v in e.assignments.items()
-                ),
-                e.at_start,
-                e.persistent,
-                e.values_at_trigger,
-            )
-            for e, trigger in zip(model.events, model.triggers(), strict=True)
-        )
+        self.switches = tuple(map(self._switch, range(len(model.events)), model.triggers()))
+        self.sequels = self._sequels()
         goals = [widen_instants(self.goal)] if self.goal else []
         ringing = [*model.alarms(), *(alarm for goal in goals for alarm in alarms(goal))]
         self.alarms = tuple(map(self.pool.hoist, ringing))
@@ -106,36 +119,59 @@ class Program:
         self.large = len(self.laws) > MAX_LANE_CHANNELS or terms > _MOST_WRITTEN_OUT
         self.shapes, self.tables = self._tabulate()
         self.constants = np.array(self.pool.constants, dtype=float)
+        self.data = np.array(model.data, dtype=float)
 
     @property
-    def plain(self) -> bool:
-        """Whether the model has no events, no random values, and no rate that depends on time."""
-        return not self._complications()
+    def is_extended(self) -> bool:
+        """Whether it has what the second format of stored files cannot hold."""
+        return bool(self.start) or self.source.is_extended
 
-    def require_plain(self, method: str) -> None:
-        """Refuse a model that is not `plain`, for a method that needs one."""
-        if not self.plain:
-            raise ModelError(
-                f"{method} cannot handle the {self._complications()[0]}. Exact paths and adaptive "
-                "leaps can: use simulate with tau=None or 'auto', or estimate with method='auto'."
-            )
+    def _effect(self, changes: Iterable[tuple[str, int]]) -> Effect:
+        return tuple(sorted((self.row[text], n) for text, n in changes))
 
-    def _complications(self) -> list[str]:
-        model = self.model
-        found = [event.label for event in model.events]
-        found += [f"random value of {text!r}" for text in model.drawn]
-        if self.goal and self.goal.timed:
-            found.append("time in the condition")
-        for reaction, law in zip(model.reactions, model.propensities, strict=True):
-            if law.timed:
-                found.append(f"time-dependent rate of {reaction.label}")
-        return found
+    def _switch(self, place: int, trigger: Expr) -> Switch:
+        event, hoist = self.model.events[place], self.pool.hoist
+        return Switch(
+            hoist(trigger),
+            tuple((self.row[k], hoist(parse(value))) for k, value in event.assignments.items()),
+            event.at_start,
+            event.persistent,
+            event.values_at_trigger,
+            None if event.delay is None else hoist(parse(event.delay)),
+            None if event.delay is None else self.row[self.model.dues[place]],
+        )
+
+    def _sequels(self) -> dict[str, Any]:
+        """Return the parts of a structure that follow a firing."""
+        row, hoist = self.row, self.pool.hoist
+        bursts = [(row[k], row[each.species], hoist(each.size)) for k, each in self.bursts.items()]
+        return {
+            "bursts": tuple(bursts),
+            "delays": tuple((row[k], hoist(each.length)) for k, each in self.delays.items()),
+            "peaks": tuple((row[k], hoist(tree)) for k, tree in self.model.peaks.items()),
+        }
 
     def watching(self, **parts: Any) -> Structure:
         """Return a structure with the given parts, and with all that can interrupt a path."""
-        triggers = tuple(Switch(switch.trigger) for switch in self.switches)
+        triggers = tuple(Switch(switch.trigger, due=switch.due) for switch in self.switches)
         goal = self.goals[0] if self.goals else None
-        return Structure(switches=triggers, alarms=self.alarms, goal=goal, **parts)
+        return Structure(switches=triggers, alarms=self.alarms, goal=goal, **self.sequels, **parts)
+
+    def times_read(self, times: np.ndarray) -> np.ndarray:
+        """Return some output times, with those at which their windows of firings open."""
+        earlier = [np.maximum(times - window, 0) for _, window in self.model.lags.values()]
+        return np.unique(np.concatenate([times, *earlier])) if earlier else times
+
+    def looked_back(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the states at some times, from (paths, `times_read`, members, recorded) states."""
+        if not self.model.lags:
+            return states
+        grid, column = self.times_read(times), self.recorded.index
+        found = states[:, np.searchsorted(grid, times)]
+        for lag, (counter, window) in self.model.lags.items():
+            earlier = np.searchsorted(grid, np.maximum(times - window, 0))
+            found[..., column(self.row[lag])] = states[..., column(self.row[counter])][:, earlier]
+        return found
 
     def guarded(self, j: int) -> Expr:
         """Return the propensity of reaction j, made 0 where a reactant is missing."""
@@ -186,10 +222,12 @@ class Program:
     def _lay_out(self) -> list[int]:
         """Give the state its rows. Return the reactions that bear on an output or an event."""
         model = self.model
-        sources = [model.expand(v) for e in model.events for v in e.assignments.values()]
-        trees = [*self.outputs.values(), *model.triggers(), *sources]
+        sources = [tree for event in model.events for tree in event.formulas()]
+        trees = [*self.outputs.values(), *sources, *model.peaks.values()]
         waiting = [text for tree in trees for text in tree.names()]
-        changes = [model.changes(reaction) for reaction in model.reactions]
+        changes = [model.reached(list(changed)) for changed in model.changes]
+        sizes = {flag: burst.size for flag, burst in model.bursts.items()}
+        sizes |= {flag: delay.length for flag, delay in model.delays.items()}
         changers: dict[str, list[int]] = {}
         for j, changed in enumerate(changes):
             for text in changed:
@@ -201,13 +239,15 @@ class Program:
             for j in set(changers.pop(waiting.pop(), [])) - found:
                 found.add(j)
                 waiting += [*model.propensities[j].names(), *self.needs(model.reactions[j])]
+                waiting += [text for k in changes[j] if k in sizes for text in sizes[k].names()]
         targets = [*(text for event in model.events for text in event.assignments), *model.drawn]
+        targets += [*model.dues.values(), *model.peaks, *model.lags]
         used.update(targets, *(changes[j] for j in found))
         used.update(
             text for tree in [*model.drawn.values(), *model.alarms()] for text in tree.names()
         )
 
-        species = [text for text in model.species if text in used]
+        species = [text for text in model.initial if text in used]
         self.names = list(dict.fromkeys([*species, *targets, *([ARRIVAL] if self.goal else [])]))
         self.row = {text: i for i, text in enumerate(self.names)}
         values = {**model.initial, **model.parameters, ARRIVAL: math.inf}
@@ -244,8 +284,11 @@ class Program:
             for row in rows_read(law):
                 readers.setdefault(row, set()).add(j)
         order = tables["shape"].tolist().__getitem__  # alike laws together, to spare branches
+        gains = {flag: row for flag, row, _ in self.sequels["bursts"]}
         affected = [
-            sorted({j for row, _ in effect for j in readers.get(row, ())}, key=order)
+            sorted(
+                {j for row, _ in effect for j in readers.get(gains.get(row, row), ())}, key=order
+            )
             for effect in self.effects
         ]
         tables |= ragged("affected", affected)

@@ -25,6 +25,13 @@ class Switch:
     at_start: bool = True
     persistent: bool = True
     values_at_trigger: bool = True
+    delay: Expr | None = None
+    due: int | None = None  # with a delay, the row that holds when it is next due
+
+    @property
+    def kept(self) -> int:
+        """The values that it keeps while it waits."""
+        return len(self.assignments) if self.values_at_trigger else 0
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,10 @@ class Structure:
     """All that some routines are compiled for.
 
     Its trees have the leaves "row" (of the state) and "constant", each with an index, and some
-    more operations: "checked" turns a negative value into NaN, and those whose names start with
-    "near" may be wrong in the last bits. Code either has each channel's `laws` and `effects`
-    written into it, or reads tables and has only the distinct `shapes` of the laws.
+    more operations: "checked" turns a negative value into NaN, "entry" reads the program's data,
+    and those whose names start with "near" may be wrong in the last bits. Code either has each
+    channel's `laws` and `effects` written into it, or reads tables and has only the distinct
+    `shapes` of the laws.
     """
 
     width: int = LANES
@@ -46,6 +54,9 @@ class Structure:
     switches: tuple[Switch, ...] = ()
     alarms: tuple[Expr, ...] = ()
     starts: tuple[tuple[int, Expr], ...] = ()  # the rows that are drawn for each path, in order
+    bursts: tuple[tuple[int, int, Expr], ...] = ()  # a flag, the row that gains, and how much
+    delays: tuple[tuple[int, Expr], ...] = ()  # a flag, and the wait. Their effects come last
+    peaks: tuple[tuple[int, Expr], ...] = ()  # a row, and the tree whose peak it holds
     goal: Expr | None = None  # a path stops once this holds, with the time in its last row
     smooth: tuple[Expr, ...] = ()  # trees that a simulator must follow through time
     smooth_triggers: tuple[Expr, ...] = ()
@@ -54,13 +65,15 @@ class Structure:
     def compile_work(self) -> float:
         """The counted work of compiling routines for it."""
         trees = [*self.laws, *self.alarms, *self.smooth_triggers]
-        trees += [tree for _, tree in self.starts]
+        trees += [tree for _, tree in (*self.starts, *self.delays, *self.peaks)]
+        trees += [size for _, _, size in self.bursts]
         for switch in self.switches:
             trees += [switch.trigger, *(value for _, value in switch.assignments)]
         nodes = len(distinct(trees)) + self.rows + sum(map(len, self.effects))
         nodes += sum(len(distinct([shape])) for shape in self.shapes)  # these share nothing
         nodes += work.COMPILE_BOUND * sum(node.timed for node in distinct(self.smooth))
         events = sum(bool(switch.assignments) for switch in self.switches)
+        events += len(self.bursts) + len(self.delays)
         return work.COMPILE + work.COMPILE_NODE * nodes + work.COMPILE_EVENT * events
 
     def digest(self) -> str:

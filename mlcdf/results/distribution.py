@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: The kind and the format version of the files that `Distribution.save` writes.
-FORMAT = ("result", 2)
+FORMAT = ("result", 3)
 
 _LEVEL_COLUMNS = "level step samples mean variance kurtosis cost negative"
 
@@ -283,9 +283,13 @@ class Distribution:
         fields = self.fields() | {"model": self.model and self.model.to_dict()}
         arrays = {name: fields.pop(name) for name in ("support", "cdf")}
         header = {name: archive.pack(value, arrays) for name, value in fields.items()}
-        # The first format holds most results, and earlier releases can then read them.
-        version = FORMAT[1] if self.is_passage or np.isinf(self.support[-1]) else 1
-        archive.write(path, FORMAT[0], version, header, arrays)
+        archive.write(path, FORMAT[0], self.least_format(), header, arrays)
+
+    def least_format(self) -> int:
+        """Return the oldest format that holds it, so that earlier releases may read it."""
+        if self.model and self.model.is_extended:
+            return 3
+        return 2 if self.is_passage or np.isinf(self.support[-1]) else 1
 
     def fields(self) -> dict[str, Any]:
         """Return all that a file must keep."""

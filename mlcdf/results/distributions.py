@@ -125,7 +125,8 @@ class Distributions(Mapping[tuple[str, float], Distribution]):
         arrays: dict[str, Any] = {}
         laws = [archive.pack(each.fields() | {"model": None}, arrays) for each in self.values()]
         model = archive.pack(self.model and self.model.to_dict(), arrays)
-        archive.write(path, *FORMAT, {"model": model, "laws": laws}, arrays)
+        version = max(2, *(each.least_format() for each in self.values()))
+        archive.write(path, FORMAT[0], version, {"model": model, "laws": laws}, arrays)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"

@@ -79,7 +79,7 @@ def _best(name: str, answers: list[Answer], routes: Iterable[Route]) -> tuple[st
 def _first_rival(request: Request) -> Rival:
     """Return the master equation's first budget. Nothing is compiled to find it."""
     budget = max(_FIRST_LOOK, _LEAST_PATH * request.paths)
-    if not request.sampler.program.plain:
+    if not request.sampler.program.autonomous:
         return Rival(budget)
     sketch = request.sampler.forecast.sketch()
     exact = request.paths * sketch.work

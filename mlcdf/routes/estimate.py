@@ -39,6 +39,7 @@ def estimate(
     confidence: float = 0.95,
     method: str = "auto",
     *,
+    start: float = 0.0,
     rng: Rng = None,
     workers: Any = None,
     progress: bool | None = None,
@@ -52,7 +53,8 @@ def estimate(
     model
         The network.
     species
-        A species, a rule or any expression, such as ``"P + 2*D"``; or a list of those.
+        A species, a rule or any expression, such as ``"P + 2*D"``; or a list of those. It may
+        hold ``firings(name)``, ``firings(name, window)`` and ``peak(X)``.
     time
         A time from 0 on, or a list of times. ``math.inf`` asks for the long run: the stationary
         distribution, or the final one if every path comes to rest.
@@ -65,6 +67,9 @@ def estimate(
         "multilevel" corrects fixed leaps by a few exact paths, and "expansion" builds the CDF
         from the cumulants of the system-size expansion, or declines. "auto" picks one by short
         pilots.
+    start
+        The time at which the model has its initial counts. Times stay on the model's clock, and a
+        trigger that is already true at a start after 0 does not fire.
     rng
         A seed or a NumPy `Generator`. One seed gives one answer, on any workers. With None,
         the seed that is drawn is kept in the result.
@@ -97,7 +102,8 @@ def estimate(
     if not (outputs and times):
         raise ValueError("species and time must each have at least one item.")
     options = Options(rng, workers, progress, timeout, checkpoint)
-    results = _answer(Question(model, outputs, times), options, tol, confidence, method)
+    question = Question(model, outputs, times, start=start)
+    results = _answer(question, options, tol, confidence, method)
     return Distributions(results) if many_outputs or many_times else results[0]
 
 
@@ -109,6 +115,7 @@ def first_passage(
     confidence: float = 0.95,
     method: str = "auto",
     *,
+    start: float = 0.0,
     rng: Rng = None,
     workers: Any = None,
     progress: bool | None = None,
@@ -126,10 +133,10 @@ def first_passage(
     time
         How long to wait. Paths that have not got there by then count as infinity, so
         ``cdf(time)`` is the chance of getting there in time.
-    tol, confidence, method, rng, workers, progress, timeout, checkpoint
+    tol, confidence, method, start, rng, workers, progress, timeout, checkpoint
         As for `estimate`. With a tight `tol`, the master equation gives rare probabilities.
     """
-    question = Question(model, [condition], [_checked_time(time)], until=True)
+    question = Question(model, [condition], [_checked_time(time)], until=True, start=start)
     goal = question.program.goal
     if goal is not None and goal.op not in (*COMPARISONS, "and", "or", "not", "if"):
         raise ModelError(
@@ -170,16 +177,20 @@ def _answer(
         else:
             used, answers = method, _BY_NAME[method](request).answer(None)
         settings = {"tol": tol, "confidence": confidence, "method": method}
+        if start := question.program.start:
+            settings["start"] = start
         results = []
         for (output, time), answer in zip(question.targets, answers, strict=True):
             fields: dict[str, Any] = vars(_thinned(answer, step)) | {
                 "species": output,
                 "time": time,
             }
-            fields |= {"model": question.program.model, "seed": sampler.seed, "method": used}
+            fields |= {"model": question.program.source, "seed": sampler.seed, "method": used}
             fields |= {"confidence": confidence, "converged": fields["error"] <= tol}
             kind = Interpolated if fields.pop("continuous") else Distribution
             passage = {"first_passage": True} if question.program.goal else {}
+            if passage and start:
+                fields["support"], fields["cdf"] = _later(fields["support"], fields["cdf"], start)
             results.append(kind(**fields, settings=settings | passage))
         for result in results:
             result.cpu_seconds = sampler.cpu_seconds
@@ -187,6 +198,13 @@ def _answer(
         known = f"at an error of {error:.3g}" if error < 1 else "with nothing known"
         warn(f"Time ran out {known}, short of tol = {tol:g}. {question.diagnosis()}".strip())
     return results
+
+
+def _later(support: Any, cdf: Any, start: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a table of times on the model's clock. Rounding may make two of them one."""
+    times = np.asarray(support) + start
+    is_last = np.r_[times[1:] > times[:-1], True]
+    return times[is_last], np.asarray(cdf)[is_last]
 
 
 def _thinned(answer: Answer, step: float) -> Answer:

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlcdf.errors import SimulationError
 from mlcdf.expansion.expansion import Expansion
-from mlcdf.expansion.meter import Meter, OverBudgetError, UnfitError
+from mlcdf.expansion.meter import Meter, OverBudgetError, UnfitError, clock_note
 from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.work import SECOND, in_seconds
 
@@ -68,7 +68,7 @@ class SystemSizeExpansion(Route):
         leaps = _LEAPS + len(sampler.question.times)
         likely = paths * leaps * len(sampler.program.laws) * _CHANNEL_LEAP
         budget = min(max(likely, _RANGE[0]), _RANGE[1], _SPARES * self.request.spare)
-        if sampler.program.plain and (sketch := sampler.forecast.sketch()).finished:
+        if sampler.program.autonomous and (sketch := sampler.forecast.sketch()).finished:
             budget = min(budget, _EXACT_SHARE * paths * sketch.work)
         return budget
 
@@ -76,7 +76,7 @@ class SystemSizeExpansion(Route):
         request, sampler = self.request, self.sampler
         meter = Meter(budget, sampler.go_on)
         try:
-            times = [time for _, time in sampler.question.targets[: len(sampler.question.times)]]
+            times = sampler.question.spans
             expansion = Expansion(sampler.program, times, min(request.tol, _ROUGH), worst, meter)
             exact = request.paths * sampler.exact_work(expansion.firings().sum())
             most = min(_PROMISING * budget, _SPARES * request.spare) if first else budget
@@ -107,7 +107,7 @@ class SystemSizeExpansion(Route):
                     return self.nothing()
                 raise UnfitError(
                     f"The system-size expansion declines at tol = {self.request.tol:g}. {error} "
-                    "Use method='auto'."
+                    f"{clock_note(self.sampler.program)}Use method='auto'."
                 ) from None
         return self._answers
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlcdf.errors import SimulationError
+from mlcdf.program.features import FOR_ADAPTIVE_LEAPS
 from mlcdf.routes import dkw
 from mlcdf.routes.route import RESTLESS, TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.sampling.counts import Counts
@@ -133,6 +134,8 @@ class AdaptiveLeaps(Route):
         request = self.request
         if self.sampler.notes.get("predates_leaps"):
             raise Declined("The checkpoint holds the samples of another method.")
+        if obstacle := self.sampler.program.features.beyond(FOR_ADAPTIVE_LEAPS):
+            raise Declined(f"Leaps cannot handle the {obstacle}.")
         limit = math.inf
         if not self._is_surely_busy() and self.sampler.forecast.glance().finished:
             compiling = batch.compile_work(self.sampler.program, Tuning(0).scheme())
@@ -153,7 +156,7 @@ class AdaptiveLeaps(Route):
     def _is_surely_busy(self) -> bool:
         """Say whether exact paths are so dear that compiling them for a look would be a waste."""
         sampler = self.sampler
-        if not sampler.program.plain or sampler.question.endless:
+        if not sampler.program.autonomous or sampler.question.endless:
             return False
         return self.request.paths * sampler.forecast.sketch().work > _BUSY
 

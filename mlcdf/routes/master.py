@@ -6,7 +6,9 @@ import numpy as np
 
 from mlcdf.master.long_run import LongRun
 from mlcdf.master.passage import Passage
-from mlcdf.master.projection import MAX_WORK, Projection, Solution, TooLargeError
+from mlcdf.master.projection import MAX_WORK, Projection, Solution
+from mlcdf.master.states import TooLargeError
+from mlcdf.program.features import FOR_MASTER_EQUATION
 from mlcdf.routes.route import Answer, Declined, Request, Rival, Route
 
 #: A solution that has lost more mass than this says nothing.
@@ -45,8 +47,8 @@ class MasterEquation(Route):
 
     def cost(self, rival: Rival) -> float:
         question = self.sampler.question
-        if not question.program.plain:
-            raise Declined("It cannot handle events, random values, or rates that change in time.")
+        if obstacle := question.program.features.beyond(FOR_MASTER_EQUATION):
+            raise Declined(f"The master equation cannot handle the {obstacle}.")
         if question.program.goal and question.endless:
             raise Declined("It needs a finite time for a first passage.")
         try:
@@ -62,7 +64,7 @@ class MasterEquation(Route):
         question = self.sampler.question
         if question.program.goal and question.endless:
             raise ValueError("method='fsp' needs a finite time for a first passage.")
-        self.sampler.program.require_plain("Finite state projection")
+        self.sampler.program.features.require("Finite state projection", FOR_MASTER_EQUATION)
         try:
             self._solve(MAX_WORK)
         except TooLargeError as error:

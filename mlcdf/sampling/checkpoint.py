@@ -17,7 +17,8 @@ from mlcdf.sampling.streams import Stream
 from mlcdf.simulators.adaptive.tuning import REVISION
 from mlcdf.simulators.scheme import EXACT, Scheme
 
-VERSION = 2
+#: The newest format. The one before is written where it serves, for earlier releases to read.
+VERSION = 3
 
 #: Seconds between saves, unless that would spend over a tenth of the time on writing.
 _INTERVAL = 2.0
@@ -26,11 +27,12 @@ _INTERVAL = 2.0
 class Checkpoint:
     """A file of ledgers, which belongs to one model, output, time and seed."""
 
-    def __init__(self, path: object, run: dict[str, Any]) -> None:
+    def __init__(self, path: object, run: dict[str, Any], is_extended: bool = False) -> None:
         """Open the file, if it exists. A `run["seed"]` of None takes the file's seed."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a path, not {path!r}.")
         self.path, self.run = Path(path).expanduser(), run
+        self._version = VERSION if is_extended else VERSION - 1
         self.ledgers: dict[Stream, Ledger] = {}
         self.notes: dict[str, Any] = {}
         self._next = time.monotonic() + _INTERVAL
@@ -52,7 +54,8 @@ class Checkpoint:
         outdated = False
         try:
             self.notes = dict(header["notes"])
-            stored = {key: header["run"][key] for key in self.run}
+            stored = {key: header["run"][key] for key in self.run if key != "start"}
+            stored["start"] = header["run"].get("start", 0.0)
             for i, part in enumerate(header["parts"]):
                 stream = Stream(_scheme_of(part), part["series"])
                 if "simulator" not in part:
@@ -69,14 +72,14 @@ class Checkpoint:
             raise archive.damaged(self.path, error) from None
         if self.notes.get("predates_leaps") and _is_reworded(stored["model"], self.run["model"]):
             stored["model"] = self.run["model"]
-        for key, value in self.run.items():
+        for key, value in ({"start": 0.0} | self.run).items():
             if value is not None and value != stored[key]:
                 detail = "" if key == "model" else f" ({stored[key]!r}, not {value!r})"
                 raise ValueError(
                     f"The checkpoint {self.path} belongs to another {key}{detail}, and is left "
                     "untouched. Repeat the call that made it, or give another path."
                 )
-        self.run = stored
+        self.run = {key: stored[key] for key in self.run}
         if outdated:
             warn(
                 f"The checkpoint {self.path} holds adaptive leaps of an earlier release, whose "
@@ -104,7 +107,7 @@ class Checkpoint:
                 f"Another run is writing to the checkpoint {taken}, so this one saves its samples "
                 f"to {self.path}. Give each run a path of its own."
             )
-        archive.write(self.path, "checkpoint", VERSION, header, arrays)
+        archive.write(self.path, "checkpoint", self._version, header, arrays)
         self._stamp = self._look()
 
     def save(self, *, now: bool = False) -> None:

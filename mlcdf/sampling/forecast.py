@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mlcdf.errors import SimulationError
+from mlcdf.program.features import FOR_ADAPTIVE_LEAPS
 from mlcdf.sampling.question import Question
 from mlcdf.simulators.adaptive.tuning import Tuning, tune
 from mlcdf.simulators.faults import TooManyError
@@ -41,7 +42,7 @@ class Forecast:
         self._sketched = self._leap_work = 0.0
 
     def sketch(self, budget: float = 0.0) -> Scout:
-        """Return a rough look at a `plain` model, which needs no compiling."""
+        """Return a rough look at an autonomous model, which needs no compiling."""
         if self._sketch is None or (budget > 2 * self._sketched and not self._sketch.finished):
             self._sketched = max(budget, _SKETCH)
             self._sketch = sketch(self._program, self._question.end, self._sketched)
@@ -60,7 +61,7 @@ class Forecast:
             if not self._best.finished:
                 end = self._question.end
                 self._best = self._run(EXACT, partial(scout, self._program, end, True))
-            if not self._best.finished:
+            if not (self._best.finished or self._program.features.beyond(FOR_ADAPTIVE_LEAPS)):
                 try:
                     self.leaps(0)
                 except TooManyError:

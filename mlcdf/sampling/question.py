@@ -35,8 +35,10 @@ class Question:
 
     Attributes
     ----------
+    asked, spans : list of float
+        The times on the model's clock, and counted from the `start`.
     times : ndarray
-        As the kernels take them, with `FOREVER` for infinity.
+        The same as the kernels take them, with `FOREVER` for infinity.
     """
 
     def __init__(
@@ -45,20 +47,23 @@ class Question:
         outputs: Sequence[str] | None,
         times: Sequence[float] | np.ndarray,
         until: bool = False,
+        start: float = 0.0,
     ) -> None:
-        self.program = Program(model, outputs, until)
-        self.outputs, self._asked = tuple(self.program.outputs), [float(time) for time in times]
-        self.times = np.where(np.isinf(self._asked), FOREVER, self._asked)
-        self.endless = self._asked[-1] == math.inf
+        self.program = Program(model, outputs, until, checks.start(start, times[0]))
+        self.outputs, self.asked = tuple(self.program.outputs), [float(time) for time in times]
+        self.spans = [time - self.program.start for time in self.asked]
+        self.times = np.where(np.isinf(self.spans), FOREVER, self.spans)
+        self.endless = self.asked[-1] == math.inf
         if self.endless and (timed := [k for k, v in self.program.outputs.items() if v.timed]):
             raise ValueError(f"The output {timed[0]!r} depends on time, so time must be finite.")
-        for slip in filter(None, map(slips.lone_extreme, self.outputs)):
+        forgotten = slips.forgotten_events(model, start) if start else ()
+        for slip in (*filter(None, map(slips.lone_extreme, self.outputs)), *forgotten):
             warn(slip)
 
     @property
     def targets(self) -> list[tuple[str, float]]:
         """The distributions that are wanted: each output at each time, as they were asked."""
-        return [(output, time) for output in self.outputs for time in self._asked]
+        return [(output, time) for output in self.outputs for time in self.asked]
 
     @cached_property
     def restless(self) -> bool:
@@ -82,9 +87,10 @@ class Question:
         """Return what a checkpoint must share with this question, as JSON holds it."""
         outputs = [f"first passage to {k}" if self.program.goal else k for k in self.outputs]
         return {
-            "model": self.program.model.to_dict(),
+            **({"start": self.program.start} if self.program.start else {}),
+            "model": self.program.source.to_dict(),
             "species": outputs if len(outputs) > 1 else outputs[0],
-            "time": self._asked if len(self._asked) > 1 else self._asked[0],
+            "time": self.asked if len(self.asked) > 1 else self.asked[0],
         }
 
     @classmethod

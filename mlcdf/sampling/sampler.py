@@ -74,7 +74,9 @@ class Sampler:
         """Open the checkpoint, and take over its seed, its samples and its notes."""
         run = self.question.identity()
         run["seed"] = None if options.rng is None else self.seed
-        self._checkpoint = checkpoint = Checkpoint(options.checkpoint, run)
+        self._checkpoint = checkpoint = Checkpoint(
+            options.checkpoint, run, self.program.is_extended
+        )
         if checkpoint.run["seed"] is None:
             checkpoint.run["seed"] = self.seed
         self.seed = checkpoint.run["seed"]
@@ -229,7 +231,7 @@ class Sampler:
     def provenance(self) -> dict[str, Any]:
         """Return what a result records of its run."""
         return {
-            "model": self.program.model,
+            "model": self.program.source,
             "species": self.species,
             "time": self.time,
             "seed": self.seed,

@@ -15,6 +15,7 @@ from mlcdf import checks, machine
 from mlcdf.errors import warn
 from mlcdf.lanes import LANES
 from mlcdf.network.model import Model
+from mlcdf.program.program import Program
 from mlcdf.sampling.forecast import Forecast
 from mlcdf.sampling.question import Options, Question
 from mlcdf.sampling.streams import Rng, Stream, seed_from
@@ -42,6 +43,7 @@ def simulate(
     tau: float | Literal["auto"] | None = None,
     *,
     species: str | Sequence[str] | None = None,
+    start: float = 0.0,
     rng: Rng = None,
     workers: Any = None,
     progress: bool | None = None,
@@ -61,8 +63,8 @@ def simulate(
         zero is reported as 0. With "auto", each path chooses its own leaps and keeps channels
         with few molecules exact. Those paths depend on `times` as well as on the seed.
     species
-        The species and rules to return. By default, all.
-    rng, workers, progress
+        The species, rules or expressions to return. By default, all species and rules.
+    start, rng, workers, progress
         As for `estimate`.
 
     Returns
@@ -75,8 +77,8 @@ def simulate(
         raise TypeError(f"tau must be a number, 'auto' or None, not {tau!r}.")
     fixed = tau not in (None, "auto")
     scheme = Scheme("leap", tau=checks.positive("tau", tau)) if fixed else EXACT
-    question = _question(model, species, times, scheme)
-    if np.ndim(times) == 0 and question.end == 0 and not model.drawn and paths != 1:
+    question = _question(model, species, times, scheme, start)
+    if np.ndim(times) == 0 and question.end == start == 0 and not model.drawn and paths != 1:
         warn(
             f"This draws {paths} paths at time 0 alone, since the third argument is the number of "
             f"paths. For one path up to time {paths}, give the times np.linspace(0, {paths})."
@@ -115,19 +117,24 @@ def simulate_pair(
 
 
 def _question(
-    model: Model, species: str | Sequence[str] | None, times: ArrayLike, scheme: Scheme
+    model: Model,
+    species: str | Sequence[str] | None,
+    times: ArrayLike,
+    scheme: Scheme,
+    start: float = 0.0,
 ) -> Question:
-    grid = checks.times(times)
+    outputs = [species] if isinstance(species, str) else species
+    question = Question(model, outputs, checks.times(times), start=start)
     if "tau" in scheme.settings:
-        for time in grid:
-            checks.steps(float(time), scheme.settings["tau"])
-    return Question(model, [species] if isinstance(species, str) else species, grid)
+        for span in question.spans:
+            checks.steps(span, scheme.settings["tau"])
+    return question
 
 
 def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> pd.DataFrame:
     import pandas as pd
 
-    program, model, grid = question.program, question.program.model, question.times
+    program, grid = question.program, question.times
     paths, seed = checks.whole("paths", paths), seed_from(options.rng)
     members = ("fine", "coarse")[: scheme.members]
     needed = 8.0 * paths * len(grid) * (len(program.outputs) * len(members) + 2)
@@ -138,7 +145,9 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
             "species, or use estimate, which keeps only a histogram."
         )
     columns = {
-        (member, name): np.empty((paths, len(grid)), np.int64 if name in model.initial else float)
+        (member, name): np.empty(
+            (paths, len(grid)), np.int64 if _is_count(program, name) else float
+        )
         for member in members
         for name in program.outputs
     }
@@ -175,11 +184,19 @@ def _table(question: Question, scheme: Scheme, paths: int, options: Options) -> 
             pool.run([feed], go_on)
     frame = pd.DataFrame(
         {key if len(members) == 2 else key[1]: column.ravel() for key, column in columns.items()},
-        index=pd.MultiIndex.from_product([range(paths), grid], names=["path", "time"]),
+        index=pd.MultiIndex.from_product([range(paths), question.asked], names=["path", "time"]),
         copy=False,
     )
     frame.attrs = {"seed": seed, "negative": negative / paths}
     return frame
+
+
+def _is_count(program: Program, output: str) -> bool:
+    """Say whether an output is a species, its peak, or a number of firings."""
+    tree = program.source.output(output)
+    if tree.op == "peak":
+        return tree.args[0].op == "firings" or tree.args[0].value in program.source.initial
+    return tree.op == "firings" or output in program.source.initial
 
 
 def _path_work(question: Question, scheme: Scheme, paths: int) -> float:

@@ -62,8 +62,10 @@ def prepare(
 ) -> list[Code] | None:
     """Return a scheme's kernel and then its routines, or None if `go_on` ends the wait for them."""
     simulator = scheme.simulator(program)
-    if simulator.plain:
-        program.require_plain("Tau-leaping, and so multi-level sampling,")
+    method = (
+        "Adaptive tau-leaping" if simulator.handles else "Tau-leaping, and so multi-level sampling,"
+    )
+    program.features.require(method, simulator.handles)
     if (work := compile_work(program, scheme)) > MOST_COMPILING:
         raise SimulationError(
             f"This model's propensities and events would take {in_words(work)} "
@@ -98,9 +100,10 @@ def run(
     Adaptive leaps may give up `losable` paths that grow past 2**53.
     """
     simulator, flag = scheme.simulator(program), np.zeros(1, np.int64) if halt is None else halt
-    out = np.full((len(paths), len(times), scheme.members, len(program.recorded)), np.nan)
+    grid = program.times_read(times)
+    out = np.full((len(paths), len(grid), scheme.members, len(program.recorded)), np.nan)
     if not (ready := prepare(program, scheme, lambda: not flag[0])):
-        return Paths(out)
+        return Paths(program.looked_back(out, times))
     tally = np.zeros(len(job.TALLIES), dtype=np.int64)
     values: dict[str, Any] = {
         **program.tables,
@@ -110,12 +113,13 @@ def run(
         "channels": len(program.laws),
         "initial": program.initial,
         "constants": program.constants,
+        "data": program.data,
         "width": simulator.width,
         "key": key.view(np.int64),
         "first": paths.start,
         "paths": len(paths),
-        "times": times,
-        "slots": len(times),
+        "times": grid,
+        "slots": len(grid),
         "recorded": np.array(program.recorded, dtype=np.int64),
         "columns": len(program.recorded),
         "members": scheme.members,
@@ -137,7 +141,7 @@ def run(
         np.maximum(out, 0, out=out)
     events, begun = tally[job.EVENTS] + simulator.job.unfinished(values), max(tally[job.STARTED], 1)
     return Paths(
-        out,
+        program.looked_back(out, times),
         events=int(tally[job.EVENTS]),
         negative=int(tally[job.NEGATIVE]),
         lost=int(tally[job.LOST]),

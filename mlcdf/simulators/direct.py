@@ -17,6 +17,7 @@ from mlcdf.program.program import Program
 from mlcdf.program.structure import Structure
 from mlcdf.simulators.events import interrupted
 from mlcdf.simulators.job import TICKS, by_channel
+from mlcdf.simulators.sequels import endings, follow_up, sooner
 from mlcdf.simulators.steward import SPRINT, ExactJob, exact_simulator
 
 
@@ -33,13 +34,14 @@ def sprint(job: DirectJob) -> Mask:
     pause, busy = rows(job.pause)[0], rows(job.path)[0] >= 0
     time, ticks = variable(rows(job.clock)[0]), variable(0)
     with repeat() as leave_if:
+        follow_up(job, x, time[0], busy)
         bits, total = peek(stream), variable(spread(-0.0))
         for j, rate in each_law(job, x.__getitem__, partial(Evaluator, time=time[0])):
             sums[j] = total[0] = total[0] + rate
-        jump = time[0] + wait(bits, total[0])
+        jump = sooner(job, x, time[0] + wait(bits, total[0]))
         due = busy & (~(jump <= pause) | interrupted(job, x, rows(job.armed), time[0], jump))
         leave_if(anywhere(due) | (ticks[0] == SPRINT))
-        _fire(job, x, sums, uniform(bits) * total[0])
+        _fire(job, x, sums, uniform(bits) * total[0], end_delays(job, x, jump, busy))
         advance(stream, 0, 1)
         time[0] = jump
         ticks[0] += 1
@@ -48,14 +50,26 @@ def sprint(job: DirectJob) -> Mask:
     return due
 
 
-def _fire(job: ExactJob, x: Rows, sums: Rows, target: Lanes) -> None:
+def end_delays(job: ExactJob, x: Rows, time: Lanes, busy: Mask) -> Mask:
+    """Make the changes of the delays that end at a time. Return the lanes where one did."""
+    ended, first = (
+        spread(0.0) < 0.0,
+        len(job.structure.laws) if job.structure.rows else job.channels,
+    )
+    for number, lanes in endings(job, time, busy):
+        apply(job, first + number, x, lanes)
+        ended = ended | lanes
+    return ended
+
+
+def _fire(job: ExactJob, x: Rows, sums: Rows, target: Lanes, spared: Mask) -> None:
     """Fire the first channel whose running sum passes the target, which is below the last."""
-    earlier, last = variable(spread(0.0) < 0.0), len(job.structure.laws) - 1
+    earlier, last = variable(spared), len(job.structure.laws) - 1
     for j in each_channel(job):
         is_last = isinstance(j, int) and j == last
         passed = lift(True) if is_last else target < sums[j]
         apply(job, j, x, passed & ~earlier[0])
-        earlier[0] = passed
+        earlier[0] = passed | spared
 
 
 def each_channel(job: ExactJob) -> Any:
@@ -113,11 +127,18 @@ def in_lanes(program: Program, **parts: Any) -> Structure:
     return min(written, tabulated, key=lambda structure: structure.compile_work)
 
 
+def sequel_work(program: Program) -> float:
+    """Return what bursts and delays add to the counted work of a jump, in one lane."""
+    draws = sum(each[-1].random for part in ("bursts", "delays") for each in program.sequels[part])
+    return work.QUEUE * bool(program.delays) + work.SEQUEL_DRAW * draws
+
+
 def direct_work(
     program: Program, time: float, paths: int, events: float, coupling: float = 1.0
 ) -> float:
     """Return the counted work of some paths. Every event pays for every channel."""
     event = work.DIRECT_EVENT + program.arithmetic + work.DIRECT_CHANNEL * len(program.laws)
+    event += sequel_work(program)
     path = work.DIRECT_PATH + work.DIRECT_ROW * len(program.names)
     return paths * path + events * (event * coupling)
 

@@ -8,10 +8,11 @@ from typing import Any
 
 from mlcdf.lanes.draws import advance, peek, seed, uniform
 from mlcdf.lanes.marks import Lanes, Mask, Rows
-from mlcdf.lanes.operations import floor, part, smaller, where
+from mlcdf.lanes.operations import floor, larger, part, smaller, where
 from mlcdf.lanes.record import Address, FixedReals, Ints, Reals, Record, Vectors
 from mlcdf.lanes.routines import routine
 from mlcdf.lanes.values import INT, each, lift, repeat, stack, when
+from mlcdf.lanes.variates import Source
 from mlcdf.network.expression import Expr, number
 from mlcdf.network.model import MAX_COUNT
 from mlcdf.program.arithmetic import Evaluator, evaluator, just_after, just_before
@@ -20,14 +21,15 @@ from mlcdf.program.structure import Structure
 from mlcdf.simulators.job import (
     ARRIVED,
     BAD_COUNT,
+    BAD_RATE,
     BAD_START,
     CASCADE,
     DONE,
     FAULT_ITEM,
     MAX_CASCADE,
-    Job,
     scratch,
 )
+from mlcdf.simulators.queues import Queue, QueueJob
 from mlcdf.simulators.scheme import Routines
 
 #: An event can be set off again while it waits to run. The values of so many firings are held.
@@ -44,7 +46,7 @@ class Triggers(Record):
     alarm_in: Address
 
 
-class EventJob(Job):
+class EventJob(QueueJob):
     """The job of a simulator that honours events and random values."""
 
     set_out: Address
@@ -62,13 +64,14 @@ def _evaluator(job: EventJob, lane: int, time: Lanes = None) -> Evaluator:
     """Return the evaluator of a lane's state as it is now, by default at its own time."""
     width = job.structure.width
 
-    def source() -> Lanes:
+    def draw(lanes: Mask) -> Lanes:
         bits = peek([job.chance[word * width + lane] for word in range(4)])
         advance(job.chance, lane, width)
         return uniform(bits)
 
     time = job.clock[lane] if time is None else time
-    return Evaluator(lambda row: job.x[row * width + lane], job.constants.__getitem__, time, source)
+    constant, source = job.constants.__getitem__, Source(draw, lift(True))
+    return Evaluator(lambda row: job.x[row * width + lane], constant, time, source, job.data)
 
 
 def _value(job: EventJob, lane: int, expr: Expr) -> Lanes:
@@ -87,6 +90,23 @@ def _switches(job: EventJob, lane: int) -> Iterator[tuple[int, Any, Lanes, list[
             [part(job.held, (k * width + lane) * _QUEUE) for k in starts],
         )
         held = starts.stop
+
+
+def _queues(job: EventJob, lane: int) -> dict[int, Queue]:
+    """Return the queue of each event that has a delay, by the event's place."""
+    found: dict[int, Queue] = {}
+    column = first = len(job.structure.delays)
+    for i, switch in enumerate(job.structure.switches):
+        if switch.delay:
+            columns = range(column, column + 1 + switch.kept)
+            found[i] = Queue(job, lane, first + len(found), columns, switch.delay)
+            column = columns.stop
+    return found
+
+
+def with_burst(count: Lanes, size: Lanes) -> tuple[Lanes, Mask]:
+    """Return a count with a burst added, and whether that is a count."""
+    return count + size, (size >= 0.0) & (size == floor(size)) & (count + size <= MAX_COUNT)
 
 
 def _assign(job: EventJob, lane: int, row: int, value: Lanes) -> Lanes:
@@ -113,6 +133,10 @@ def _flipped(structure: Structure, value: Evaluator, armed: Rows) -> Mask:
     result = value(structure.goal or number(0)) != 0.0
     for i, switch in enumerate(structure.switches):
         result = result | ((value(switch.trigger) != 0.0) ^ (armed[i] != 0.0))
+        if switch.due is not None:
+            result = result | (value(Expr("row", value=switch.due)) <= just_after(value.time))
+    for flag, *_ in structure.bursts:
+        result = result | (value(Expr("row", value=flag)) > 0.0)
     return result
 
 
@@ -148,6 +172,8 @@ def set_out(job: EventJob, lane: int, path: int) -> int:
     """Draw a new path's random values, and set its triggers as before time 0. Return a status."""
     structure, status = job.structure, DONE
     values = [value for switch in structure.switches for _, value in switch.assignments]
+    values += [switch.delay for switch in structure.switches if switch.delay]
+    values += [each[-1] for each in (*structure.bursts, *structure.delays)]
     if structure.starts or any(value.random for value in values):
         seed(job.key, -1 - (job.first + path), job.chance, lane, structure.width)
     for row, tree in structure.starts:
@@ -158,6 +184,10 @@ def set_out(job: EventJob, lane: int, path: int) -> int:
     for _, switch, at, _ in _switches(job, lane):
         job.armed[at] = float(not switch.at_start)
         job.due[at] = 0
+    for queue in _queues(job, lane).values():
+        queue.clear()
+    for place, (_, length) in enumerate(structure.delays):
+        Queue(job, lane, place, range(0), length).clear()
     return status
 
 
@@ -167,27 +197,49 @@ def run_events(job: EventJob, lane: int) -> int:
 
     Returns how many ran, or minus the status if the path is at its end.
     """
-    if not (job.structure.switches or job.structure.goal):
+    if not (job.structure.switches or job.structure.goal or job.structure.bursts):
         return 0
     ran, status, first = (stack(1, INT, 0) for _ in range(3))
-    ran[0], status[0] = 0, DONE
+    ran[0], status[0], delayed = 0, _add_bursts(job, lane), _queues(job, lane)
     with repeat() as leave_if:
+        leave_if(status[0] != DONE)
         first[0] = -1
         for i, switch, at, queues in _switches(job, lane):
-            overflows = _watch(job, lane, switch, at, queues)
-            status[0] = where(overflows, CASCADE, status[0])
+            if i in delayed:
+                failure = _watch_delayed(job, lane, switch, at, delayed[i])
+            else:
+                failure = where(_watch(job, lane, switch, at, queues), CASCADE, DONE)
+            status[0] = where(failure == DONE, status[0], failure)
             first[0] = where((first[0] < 0) & (job.due[at] > 0), i, first[0])
         if job.structure.goal:
             with when(_has_arrived(job, lane, first[0] >= 0)):
                 job.x[(job.rows - 1) * job.structure.width + lane] = job.clock[lane]
                 first[0], status[0] = -1, ARRIVED
         for i, switch, at, queues in _switches(job, lane):
-            with when(first[0] == i):
+            with when((first[0] == i) & (status[0] != BAD_RATE)):
                 job.tally[FAULT_ITEM], ran[0] = i, ran[0] + 1
-                status[0] = where(_run(job, lane, switch, at, queues), status[0], BAD_COUNT)
+                kept = delayed[i].pop() if i in delayed else _oldest(job, switch, at, queues)
+                status[0] = where(_run(job, lane, switch, kept), status[0], BAD_COUNT)
+        for row, tree in job.structure.peaks:  # what the events of time 0 undo has never been
+            with when(first[0] >= 0):
+                at, value = row * job.structure.width + lane, _value(job, lane, tree)
+                job.x[at] = where(job.clock[lane] == 0.0, value, larger(value, job.x[at]))
         status[0] = where(ran[0] > MAX_CASCADE, CASCADE, status[0])
-        leave_if((first[0] < 0) | (status[0] != DONE))
+        leave_if(first[0] < 0)
     return where(status[0] == DONE, ran[0], -status[0])
+
+
+def _add_bursts(job: EventJob, lane: int) -> Lanes:
+    """Add the bursts that a leap has left as flags, before a trigger is read. Return a status."""
+    width, valid = job.structure.width, stack(1, INT, 0)
+    valid[0] = 1
+    for flag, row, size in job.structure.bursts:
+        with when(job.x[flag * width + lane] > 0.0):
+            count, is_count = with_burst(job.x[row * width + lane], _value(job, lane, size))
+            job.x[row * width + lane] = where(is_count, count, job.x[row * width + lane])
+            job.x[flag * width + lane] = where(is_count, 0.0, math.nan)
+            valid[0] = where(is_count, valid[0], 0)
+    return where(valid[0] == 1, DONE, BAD_RATE)
 
 
 def _has_arrived(job: EventJob, lane: int, events_wait: Lanes) -> Lanes:
@@ -215,16 +267,40 @@ def _watch(job: EventJob, lane: int, switch: Any, at: Lanes, queues: list[Lanes]
     return job.due[at] > (_QUEUE if switch.values_at_trigger else MAX_CASCADE)
 
 
-def _run(job: EventJob, lane: int, switch: Any, at: Lanes, queues: list[Lanes]) -> Lanes:
-    """Make the assignments of an event's oldest firing. Say whether all were valid."""
+def _watch_delayed(job: EventJob, lane: int, switch: Any, at: Lanes, queue: Queue) -> Lanes:
+    """Do the same for an event with a delay. Return a status, and leave NaN in its row if bad."""
+    true, now = _value(job, lane, switch.trigger) != 0.0, job.clock[lane]
+    row = switch.due * job.structure.width + lane
+    job.x[row] = 0.0
+    with when(true & (job.armed[at] == 0.0)):
+        delay = _value(job, lane, switch.delay)
+        kept = [_value(job, lane, value) for _, value in switch.assignments[: switch.kept]]
+        job.x[row] = math.nan
+        with when(delay >= 0.0):
+            job.x[row] = where(queue.push([now + delay, *kept]), 0.0, math.nan)
+    if not switch.persistent:
+        with when(~true):
+            queue.clear()
+    job.x[row] += queue.soonest
+    job.armed[at], job.due[at] = true, job.x[row] <= just_after(now)
+    return where(job.x[row] == job.x[row], DONE, BAD_RATE)
+
+
+def _oldest(job: EventJob, switch: Any, at: Lanes, queues: list[Lanes]) -> list[Lanes]:
+    """Take out an event's oldest firing of this instant, and return any values that it kept."""
     job.due[at] -= 1
-    if switch.values_at_trigger:
-        values = [queue[0] for queue in queues]
-        for place in each(smaller(job.due[at], _QUEUE - 1)):
-            for queue in queues:
-                queue[place] = queue[place + 1]
-    else:
-        values = [_value(job, lane, value) for _, value in switch.assignments]
+    if not switch.values_at_trigger:
+        return []
+    values = [queue[0] for queue in queues]
+    for place in each(smaller(job.due[at], _QUEUE - 1)):
+        for queue in queues:
+            queue[place] = queue[place + 1]
+    return values
+
+
+def _run(job: EventJob, lane: int, switch: Any, kept: list[Lanes]) -> Lanes:
+    """Make an event's assignments. Say whether all were valid."""
+    values = kept or [_value(job, lane, value) for _, value in switch.assignments]
     valid = lift(True)
     for (row, _), value in zip(switch.assignments, values, strict=True):
         valid &= _assign(job, lane, row, value)
@@ -241,6 +317,7 @@ def event_routines(program: Program, width: int) -> Routines:
         alarms=program.alarms,
         starts=program.starts,
         goal=program.goals[0] if program.goals else None,
+        **program.sequels,
     )
     return Routines((set_out, run_events, alarm_of), EventJob, structure)
 

@@ -110,4 +110,4 @@ def _work(program: Program, time: float, paths: int, events: float, tau: float) 
     return direct_work(program, time, paths, events, work.COUPLED_EVENT)
 
 
-EXACT_PAIR = exact_simulator(sprint, ExactPairJob, in_lanes, _work, copies=2, members=2, plain=True)
+EXACT_PAIR = exact_simulator(sprint, ExactPairJob, in_lanes, _work, copies=2, members=2, handles=())

@@ -58,7 +58,9 @@ def explain(
     model, tau = program.model, scheme.settings.get("tau")
     lane, item, coarse = arrays["tally"][[job.FAULT_LANE, job.FAULT_ITEM, job.FAULT_COARSE]]
     time, state = arrays["clock"][0, lane], arrays["z" if coarse else "x"][:-1, lane]
-    place = f"at time {time:.6g}, in the state {describe(program, state)}"
+    place = f"at time {program.start + time:.6g}, in the state {describe(program, state)}"
+    if failure := _bad_sequel(program, arrays, lane, place):
+        return SimulationError(failure)
     if status == job.CASCADE:
         return SimulationError(
             f"Events set each other off without end, or past the limit of {job.MAX_CASCADE:,} "
@@ -68,8 +70,8 @@ def explain(
         drawn = program.names[item]
         need = "a whole number, 0 or more" if drawn in model.initial else "a number"
         return SimulationError(
-            f"{drawn} = {model.drawn[drawn]} was drawn as {state[item]:.6g}, and must be {need}. "
-            "Check its arguments, or use round() and max()."
+            f"{drawn} = {program.source.drawn[drawn]} was drawn as {state[item]:.6g}, and must be "
+            f"{need}. Check its arguments, or use round() and max()."
         )
     if status == job.BAD_COUNT:
         event = model.events[item]
@@ -121,9 +123,33 @@ def explain(
     return LeapError(f"A leap path blows up {place}. Take a smaller step.")
 
 
+def _bad_sequel(program: Program, arrays: dict[str, Any], lane: int, place: str) -> str:
+    """Return a message if a burst or a delay has failed, which leaves NaN in its row."""
+    model, state = program.model, dict(zip(program.names, arrays["x"][:-1, lane], strict=True))
+    for flag, burst in program.bursts.items():
+        if math.isnan(state[flag]):
+            return (
+                f"The size of the burst of {burst.label}, {burst.size}, is not a whole number from "
+                f"0 to 2**53 {place}. Check its arguments, or use round() and max()."
+            )
+    rows = {flag: delay.label for flag, delay in program.delays.items()}
+    rows |= {row: model.events[i].label for i, row in model.dues.items()}
+    for queue, (row, label) in enumerate(rows.items()):
+        if math.isnan(state[row]) and arrays["queued"][queue, lane] == arrays["capacity"]:
+            return (
+                f"More than {arrays['capacity']:,} firings of {label} are waiting {place}. A path "
+                f"may hold {job.MAX_WAITING:,}, shared among its delays. Use fewer molecules, or a "
+                "chain of first-order steps in place of the delay."
+            )
+        if math.isnan(state[row]):
+            return f"The delay of {label} is negative or NaN {place}. Keep it at 0 with max()."
+    return ""
+
+
 def describe(program: Program, state: np.ndarray) -> str:
     """Return a state as text."""
-    counts = [f"{name} = {value:.12g}" for name, value in zip(program.names, state, strict=True)]
+    values = zip(program.names, state, strict=True)
+    counts = [f"{name} = {value:.12g}" for name, value in values if not name.startswith("<")]
     return ", ".join(counts[:30]) + ", ..." * (len(counts) > 30)
 
 

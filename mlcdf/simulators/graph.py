@@ -13,12 +13,13 @@ from mlcdf import work
 from mlcdf.lanes.draws import advance, peek, uniform, wait
 from mlcdf.lanes.operations import larger, where
 from mlcdf.lanes.record import FixedInts, Ints, Reals
-from mlcdf.lanes.values import Value, each, repeat, variable, when
+from mlcdf.lanes.values import Value, each, lift, repeat, variable, when
 from mlcdf.program.arithmetic import Evaluator, tabulated
 from mlcdf.program.program import Program
 from mlcdf.program.structure import Structure
 from mlcdf.simulators.events import interrupted
 from mlcdf.simulators.job import TICKS, by_channel, scratch
+from mlcdf.simulators.sequels import endings, follow_up, sooner
 from mlcdf.simulators.steward import SPRINT, ExactJob, exact_simulator
 
 #: The sums are added afresh after so many events, or on falling to this share of their peak.
@@ -50,6 +51,7 @@ def sprint(job: GraphJob) -> int:
     time, ticks = variable(job.clock[0]), variable(0)
     total, peak, age = variable(job.total[0]), variable(job.peak[0]), variable(job.age[0])
     with when(job.stale[0] != 0):
+        follow_up(job, job.x, time[0], lift(True))
         for j in each(job.channels):
             job.rate[j] = _propensity(job, j, time[0])
         job.stale[0], age[0] = 0, _REFRESH
@@ -59,12 +61,15 @@ def sprint(job: GraphJob) -> int:
             total[0], peak[0], age[0] = _add_afresh(job), 0.0, 0
         peak[0] = larger(total[0], peak[0])
         bits = peek(job.stream)
-        jump = time[0] + wait(bits, total[0])
+        jump = sooner(job, job.x, time[0] + wait(bits, total[0]))
         due = ~(jump <= job.pause[0]) | interrupted(job, job.x, job.armed, time[0], jump)
         leave_if(due | (ticks[0] == SPRINT))
         block, target = _search(job.sums, 0, job.blocks, uniform(bits) * total[0])
         j, _ = _search(job.rate, block << job.shift, job.channels, target)
-        with when(j < job.channels):  # else rounding has put the target past the end
+        fires = j < job.channels  # else rounding has put the target past the end
+        for number, ends in endings(job, jump, lift(True)):
+            j, fires = where(ends, job.channels + number, j), fires | ends
+        with when(fires):
             _fire(job, j, jump, total)
         advance(job.stream, 0, 1)
         time[0] = jump
@@ -118,6 +123,7 @@ def _fire(job: GraphJob, j: Value, time: Value, total: Reals) -> None:
     first = job.change_row_start[j]
     for k in each(job.change_row_start[j + 1] - first):
         job.x[job.change_row[first + k]] += job.change[first + k]
+    follow_up(job, job.x, time, lift(True))
     first = job.affected_start[j]
     for k in each(job.affected_start[j + 1] - first):
         other = job.affected[first + k]
@@ -136,6 +142,7 @@ def _work(program: Program, time: float, paths: int, events: float) -> float:
     channels = len(program.laws)
     updates = len(program.tables["affected"]) / channels
     event = work.GRAPH_EVENT + work.GRAPH_SEARCH * channels**0.5 + work.GRAPH_UPDATE * updates
+    event += work.GRAPH_FLAG * (len(program.bursts) + len(program.delays))
     return paths * (work.GRAPH_PATH + work.GRAPH_CHANNEL * channels) + events * event
 
 

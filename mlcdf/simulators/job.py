@@ -25,6 +25,10 @@ FOREVER = 1e80
 #: Events may set each other off this many times in one instant.
 MAX_CASCADE = 10_000
 
+#: The numbers that one path may hold for its waiting firings. A reaction's takes one, and an
+#: event's one more for each value that it keeps. Memory is taken only as it is used.
+MAX_WAITING = 2_000_000
+
 #: The places in `Job.tally`.
 TALLIES = range(9)
 STARTED, EVENTS, NEGATIVE, LOST, TICKS, VISITS, FAULT_LANE, FAULT_ITEM, FAULT_COARSE = TALLIES
@@ -90,6 +94,7 @@ class Job(Record):
     channels: int
     initial: Reals
     constants: FixedReals
+    data: FixedReals
     shape: FixedInts
     operand: FixedInts
     operand_start: FixedInts

@@ -160,5 +160,5 @@ def _work(
     return paths * (work.LEAP_PATH + step * factor * round(time / tau))
 
 
-LEAP = Simulator(leap, LeapJob, _routines, partial(_work, 1), plain=True)
-LEAP_PAIR = Simulator(leap, LeapJob, _routines, partial(_work, 2), members=2, plain=True)
+LEAP = Simulator(leap, LeapJob, _routines, partial(_work, 1), handles=())
+LEAP_PAIR = Simulator(leap, LeapJob, _routines, partial(_work, 2), members=2, handles=())

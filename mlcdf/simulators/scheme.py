@@ -10,6 +10,7 @@ from typing import Any
 
 from mlcdf.lanes import LANES
 from mlcdf.lanes.record import Record
+from mlcdf.program.features import FOR_EXACT_PATHS
 from mlcdf.program.program import Program
 from mlcdf.program.structure import Structure
 from mlcdf.simulators.job import Job
@@ -65,8 +66,8 @@ class Simulator:
         The number of paths in one sample.
     exact
         Whether the only path, or the finer one, is exact.
-    plain
-        Whether it refuses events, random values, and rates that depend on time.
+    handles
+        The kinds of `Features` that it serves.
     """
 
     kernel: Any
@@ -76,7 +77,7 @@ class Simulator:
     width: int = LANES
     members: int = 1
     exact: bool = False
-    plain: bool = False
+    handles: tuple[int, ...] = FOR_EXACT_PATHS
 
 
 @dataclass(frozen=True, init=False)

@@ -1,5 +1,7 @@
 """A rough look at a network with nothing compiled: a few paths of crude leaps, in NumPy."""
 
+import math
+
 import numpy as np
 
 from mlcdf import work
@@ -16,7 +18,7 @@ _MOST_FIRINGS = 1e15
 
 
 def sketch(program: Program, time: float, budget: float) -> Scout:
-    """Follow a `plain` model as far as a budget of counted work allows, and extrapolate its cost.
+    """Follow an autonomous model as far as a budget of work allows, and extrapolate its cost.
 
     The seed is fixed: what is learnt here steers a run, and enters no estimate.
     """
@@ -24,7 +26,11 @@ def sketch(program: Program, time: float, budget: float) -> Scout:
 
     laws = [apply("+", *map(program.guarded, members)) for members in program.members]
     tables, rows = program.tables, range(len(program.names))
-    entries = tables["change"], tables["change_row"], tables["change_row_start"]
+    amounts, places = tables["change"].copy(), tables["change_row"].copy()
+    for flag, burst in program.bursts.items():  # each has about its mean size
+        is_flag = places == program.row[flag]
+        amounts[is_flag], places[is_flag] = math.ceil(burst.mean), program.row[burst.species]
+    entries = amounts, places, tables["change_row_start"]
     changes = sparse.csr_array(entries, shape=(len(laws), len(rows))).T.tocsr()
     sizes, rng = abs(changes), np.random.default_rng(0)
     x = np.repeat(program.initial[:, None], _PATHS, axis=1)

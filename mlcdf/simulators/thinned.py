@@ -30,6 +30,7 @@ from mlcdf.simulators.direct import (
     copy_state,
     direct_work,
     each_channel,
+    end_delays,
     end_sprint,
     in_lanes,
     new_rates,
@@ -37,6 +38,7 @@ from mlcdf.simulators.direct import (
 )
 from mlcdf.simulators.events import interrupted
 from mlcdf.simulators.job import scratch
+from mlcdf.simulators.sequels import follow_up, sooner
 from mlcdf.simulators.steward import SPRINT, exact_simulator
 
 #: A window may waste so many candidates, and this share of those that fire. The other lanes wait
@@ -66,6 +68,7 @@ def sprint(job: ThinnedJob) -> Mask:
     unit = variable(wait(peek(stream), spread(1.0)))  # the next wait, at a rate of 1
     with repeat() as leave_if:
         now = time[0]
+        follow_up(job, x, now, busy)
         renew = busy & ((now >= end[0]) | (patience[0] < 0.0) | _undecided(job, x, now, end[0]))
         with when(anywhere(renew)):
             _open_window(job, x, renew, now)
@@ -74,7 +77,7 @@ def sprint(job: ThinnedJob) -> Mask:
         bound = _total(job, x, now, end[0], upper=True)
         candidate = (now + bound * 0.0) + unit[0] / abs(bound)  # NaN at a bad rate
         target = where(candidate >= end[0], math.inf, uniform(peek(stream)) * bound)
-        jump = variable(where(candidate >= end[0], end[0], candidate))
+        jump = variable(sooner(job, x, where(candidate >= end[0], end[0], candidate)))
         held = ~(jump[0] <= pause) | interrupted(job, x, rows(job.armed), now, jump[0])
         due = variable(busy & held)
         leave_if(anywhere(due[0]) | (ticks[0] == SPRINT))
@@ -82,6 +85,7 @@ def sprint(job: ThinnedJob) -> Mask:
         advance(stream, 0, 1)
         unit[0] = wait(peek(stream), spread(1.0))
         time[0] = jump[0]
+        target = where(end_delays(job, x, time[0], busy), math.inf, target)
         fired = _fire(job, x, sums, target, time[0])
         due[0], jump[0] = busy & (fired != fired), time[0] + fired * 0.0
         leave_if(anywhere(due[0]))
@@ -156,6 +160,8 @@ def _fire(job: ThinnedJob, x: Rows, sums: Rows, target: Lanes, time: Lanes) -> L
 def _inputs(program: Program) -> tuple[Expr, ...]:
     """Return the largest parts of the laws and triggers that depend on time but on no reaction."""
     changing = {row for effect in program.effects for row, _ in effect}
+    changing |= {row for _, row, _ in program.sequels["bursts"]}
+    changing |= {row for row, _ in program.sequels["peaks"]}
     waiting, found = [*program.smooth_triggers, *([] if program.large else program.laws)], []
     while waiting:
         tree = waiting.pop()

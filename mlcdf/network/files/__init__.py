@@ -123,7 +123,7 @@ def _model(text: str, scale: float | None, backwards: bool, prefix: str) -> Mode
         notes.append(
             f"The reaction {listed(delayed)} has a delay in an annotation, which is not simulated. "
             "It fires with no delay, and any species that only the annotation lists is neither "
-            "made nor used. A chain of first-order steps can stand for the delay."
+            "made nor used. In Python, Reaction(..., delay=) has one."
         )
     for note in notes:
         warn(prefix + note)

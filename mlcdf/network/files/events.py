@@ -68,13 +68,13 @@ def _event(symbols: Symbols, key: str, event: Any) -> _Found:
         symbols.math.count(expr.substitute(symbols.written))
         return expr
 
+    delay = None
     if event.isSetDelay() and event.getDelay().isSetMath():
-        delay = read(event.getDelay(), "delay")
-        if symbols.varies(delay) or symbols.constant(delay, "a delay") != 0:
-            raise ModelError(
-                f"The event {key!r} has a delay, which is not simulated. If its trigger is a "
-                "time, add the delay to that."
-            )
+        written = read(event.getDelay(), "delay")
+        if symbols.varies(written) or symbols.at_start(written, key) != 0:
+            delay = symbols.in_counts(written)
+        else:
+            symbols.constant(written, "a delay")
     priority = None
     if event.isSetPriority() and event.getPriority().isSetMath():
         formula = read(event.getPriority(), "priority")
@@ -117,6 +117,7 @@ def _event(symbols: Symbols, key: str, event: Any) -> _Found:
         persistent=trigger.getPersistent() or not trigger.isSetPersistent(),
         values_at_trigger=event.getUseValuesFromTriggerTime()
         or not event.isSetUseValuesFromTriggerTime(),
+        delay=delay,
     )
     watched = [] if result.persistent else [test]
     watched += [] if result.values_at_trigger else values.values()
@@ -129,10 +130,17 @@ def _event(symbols: Symbols, key: str, event: Any) -> _Found:
     )
     recorder = None
     late = runs_on or sizes & symbols.assigned
-    if late and result.values_at_trigger and symbols.model.getNumEvents() > 1:
+    if delay is not None and result.values_at_trigger:
+        restarts = any(solution.since in assignments for solution in symbols.solutions.values())
+        factors = [symbols.amount_of(k, number(1)) for k in values if k in symbols.species]
+        if restarts or any(map(symbols.varies, factors)):
+            result = _computed_late(symbols, result, values)
+    elif late and result.values_at_trigger and symbols.model.getNumEvents() > 1:
         result, recorder = _in_two_steps(symbols, result, values)
 
     instant = None
+    if delay is not None:
+        return _Found(result, recorder, values, priority, instant, reads)
     if test.op in (">", ">=", "==") and test.args[0] == TIME and not symbols.varies(test.args[1]):
         instant = max(symbols.at_start(test.args[1], key), 0)
     return _Found(result, recorder, values, priority, instant, reads)
@@ -146,6 +154,17 @@ def _assignments(symbols: Symbols, values: dict[str, Expr]) -> dict[str, Expr]:
             result[solution.initial] = symbols.in_counts(values.get(key, name(key)))
             result[solution.since] = TIME
     return result
+
+
+def _computed_late(symbols: Symbols, event: Event, values: dict[str, Expr]) -> Event:
+    """Return a delayed event that is computed as it runs, if its values are then the same."""
+    if any(map(symbols.varies, values.values())):
+        raise ModelError(
+            f"The {event.label} has a delay, takes its values from before it, and sets a "
+            "concentration in a changing compartment or a part of a rate rule. That is not "
+            "simulated. Set useValuesFromTriggerTime to false (in Antimony, fromTrigger=false)."
+        )
+    return replace(event, values_at_trigger=False)
 
 
 def _in_two_steps(
@@ -177,7 +196,8 @@ def _from_the_start(symbols: Symbols, test: Expr, false_before: bool) -> tuple[E
         return trigger, True
     if op == ">" and not symbols.varies(limit):
         return trigger if limit == number(0) else apply("and", trigger, apply(">=", limit, 0)), True
-    return apply("if", apply("==", TIME, 0), _at_zero(written), trigger), false_before
+    at_zero = written.with_timed_leaves(lambda _: number(0))
+    return apply("if", apply("==", TIME, 0), at_zero, trigger), false_before
 
 
 def _against_time(node: Expr) -> tuple[str, Expr]:
@@ -198,9 +218,3 @@ def _can_flip(node: Expr) -> bool:
     if _against_time(node)[0] in (">=", "<", "=="):
         return False
     return bool(node.names() or node.evaluate({}, 0) != node.evaluate({}, clock.just_after(0)))
-
-
-def _at_zero(expr: Expr) -> Expr:
-    if expr == TIME:
-        return number(0)
-    return Expr(expr.op, tuple(map(_at_zero, expr.args))) if expr.timed else expr

@@ -12,7 +12,6 @@ from mlcdf.network.files.events import read_events
 from mlcdf.network.files.mathml import identifier
 from mlcdf.network.files.symbols import Symbols, is_number, listed, references
 from mlcdf.network.model import Model, is_count
-from mlcdf.network.parser import parse
 from mlcdf.network.reaction import Reaction, equation
 
 
@@ -31,7 +30,7 @@ def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model,
     values = starting_values(symbols) | dict.fromkeys(held, number(0))
 
     trees = [*rules.values(), *values.values(), *(r.law() for b in reactions for r in b.one_way())]
-    trees += [parse(each) for e in events for each in (e.trigger, *e.assignments.values())]
+    trees += [tree for event in events for tree in event.formulas()]
     used = symbols.assigned.union(*(tree.names() for tree in trees))
     for key in _check_unset(symbols, used):
         del values[key]

@@ -81,8 +81,8 @@ class MappedLevels(Route):
 
     def cost(self, rival: Rival) -> float:
         request = self.request
-        if not self.sampler.program.plain:
-            raise Declined("It cannot handle events, random values, or rates that change in time.")
+        if obstacle := self.sampler.program.features.beyond():
+            raise Declined(f"It cannot handle the {obstacle}.")
         if not self._is_simple():
             raise Declined("It serves one output at one finite time.")
         if request.paths <= _WORTH_A_PILOT * pilot_pairs(request) or rival.work <= 2 * TRIFLE:
@@ -97,7 +97,7 @@ class MappedLevels(Route):
     def answer(self, rival: Rival | None) -> list[Answer]:
         if rival is not None:
             return [self._sample(_LEAD * rival.work)]
-        self.sampler.program.require_plain("Multi-level sampling")
+        self.sampler.program.features.require("Multi-level sampling")
         if not self._is_simple():
             raise ValueError(
                 "method='multilevel' serves one output at one finite time. Use method='auto'."

@@ -42,7 +42,7 @@ class Gauges:
                     if _has_difference(factor):
                         self._add(self.smooth, factor)
                 self._search(model.propensities[j])
-        triggers = [model.expand(event.trigger) for event in model.events]
+        triggers = [event.formulas()[0] for event in model.events]
         for trigger in triggers + ([program.goal] if program.goal else []):
             self._add_condition(trigger)
             self._search(trigger)

@@ -48,6 +48,7 @@ class AdaptiveJob(PathJob):
         values["end"] = max(values["times"][-1], NO_TIME)
         values["smooth"], values["smooth_triggers"] = program.smooth, bool(program.smooth_triggers)
         values["watched"] = len(program.switches) + len(program.goals) + len(program.alarms)
+        values["watched"] += len(program.bursts)
         values["gauges"] |= layout.gauge_tables
         values["reading"] = aligned(len(layout.trees), LANES)
         values["matrix"] = aligned(layout.tables["entries"], LANES)

@@ -27,6 +27,7 @@ from mlcdf.lanes.operations import (
 )
 from mlcdf.lanes.values import each
 from mlcdf.program.arithmetic import just_before
+from mlcdf.program.features import FOR_ADAPTIVE_LEAPS
 from mlcdf.program.program import Program
 from mlcdf.simulators.adaptive.drift import advance
 from mlcdf.simulators.adaptive.firing import LONG_RUN, take_stock
@@ -195,4 +196,4 @@ def _work(program: Program, time: float, paths: int, events: float, **settings: 
     return paths * (work.ADAPTIVE_PATH + work.DIRECT_ROW * len(program.names)) + events
 
 
-ADAPTIVE = Simulator(adaptive, AdaptiveJob, routines, _work)
+ADAPTIVE = Simulator(adaptive, AdaptiveJob, routines, _work, handles=FOR_ADAPTIVE_LEAPS)

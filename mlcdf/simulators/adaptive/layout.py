@@ -42,7 +42,11 @@ class Layout:
         sources = [*program.laws, *program.alarms, *program.goals]
         for switch in program.switches:
             sources += [switch.trigger, *(value for _, value in switch.assignments)]
+            sources += [switch.delay] if switch.delay else []
+        bursts = program.sequels["bursts"]
+        sources += [size for *_, size in bursts]
         read = {row for tree in sources for row in rows_read(tree)}
+        read |= {flag for flag, *_ in bursts}  # a flag is scarce, so each burst is taken by itself
         live = read | set(program.recorded)
         rows = range(len(program.names))
         #: For each row, the channels that change it, and by how much.
@@ -65,6 +69,7 @@ class Layout:
         self.may_be_implicit = len(rows) <= MAX_IMPLICIT_ROWS and not any(
             self._moving(each) for each in [*map(rows_read, sharp), list(gauges.pinned)]
         )
+        self.may_be_implicit &= not bursts  # a burst could freeze the damped noise in
         if not self.may_be_implicit:
             reads = [[] for _ in reads]
         self._plan_elimination(reads)

@@ -1,0 +1,92 @@
+"""The size of a burst, as a distribution, for the methods that draw nothing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mlcdf.network.expression import Expr
+
+#: The draws whose distributions are known here.
+KNOWN = ("geometric", "poisson", "binomial")
+
+#: A table of sizes ends where the chance of all the rest is below rounding: so many times a
+#: geometric mean, and otherwise so many standard deviations and molecules from the mean.
+_MEANS, _DEVIATIONS, _MOLECULES = 38, 9, 20
+
+
+@dataclass(frozen=True)
+class Burst:
+    """A random number of molecules of one species.
+
+    Attributes
+    ----------
+    arguments
+        Those of its draw, if that is one of `KNOWN` and they never change. Otherwise none.
+    """
+
+    species: str
+    size: Expr
+    arguments: tuple[float, ...]
+    label: str = field(compare=False)
+
+    @property
+    def mean(self) -> float:
+        """The mean size."""
+        return math.prod(self.arguments)
+
+    def sizes(self) -> range:
+        """Return the sizes whose chance is above rounding."""
+        if not self.mean:
+            return range(1)
+        if self.size.op == "geometric":
+            return range(math.ceil(_MEANS / math.log1p(1 / self.mean)) + 1)
+        reach = _DEVIATIONS * math.sqrt(self.mean) + _MOLECULES
+        most = self.arguments[0] if self.size.op == "binomial" else math.inf
+        return range(max(int(self.mean - reach), 0), int(min(self.mean + reach, most)) + 1)
+
+    def chances(self) -> np.ndarray:
+        """Return the chance of each of those sizes."""
+        from scipy.special import gammaln, xlog1py, xlogy
+
+        n = np.array(self.sizes(), dtype=float)
+        if self.size.op == "geometric":
+            logs = xlogy(n, self.mean / (1 + self.mean))
+        elif self.size.op == "poisson":
+            logs = xlogy(n, self.mean) - gammaln(n + 1)
+        else:
+            trials, chance = self.arguments
+            logs = xlogy(n, chance) + xlog1py(trials - n, -chance)
+            logs -= gammaln(n + 1) + gammaln(trials - n + 1)
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+    def stand_ins(self) -> list[tuple[float, float]]:
+        """Return up to three real sizes, with chances, that have the same first four moments.
+
+        One size is 0. The others are the two-point Gauss rule of the distribution that is weighted
+        by size, whose first three moments are the second to the fourth of this one over its mean.
+        """
+        if not self.mean:
+            return [(0.0, 1.0)]
+        mean, variance, third = self._weighted_cumulants()
+        points = [(mean, 1.0)]
+        if variance:
+            lean = third / (2 * variance)
+            half = math.sqrt(variance + lean**2)
+            points = [(mean + lean + side * half, (1 - side * lean / half) / 2) for side in (-1, 1)]
+        found = [(size, weight * self.mean / size) for size, weight in points]
+        return [*found, (0.0, max(1 - sum(chance for _, chance in found), 0.0))]
+
+    def _weighted_cumulants(self) -> tuple[float, float, float]:
+        """Weighted by size, it is 1 plus a negative binomial, Poisson or binomial number."""
+        b = self.mean
+        if self.size.op == "geometric":
+            return 1 + 2 * b, 2 * b * (1 + b), 2 * b * (1 + b) * (1 + 2 * b)
+        if self.size.op == "poisson":
+            return 1 + b, b, b
+        trials, p = self.arguments
+        variance = (trials - 1) * p * (1 - p)
+        return 1 + (trials - 1) * p, variance, variance * (1 - 2 * p)

@@ -1,0 +1,262 @@
+"""A model and its outputs, rewritten into the few things that simulators know.
+
+==================  ================================================================================
+What was written    What it becomes
+==================  ================================================================================
+A later start       Every `time` has the start added, so that the simulators' clock begins at 0
+A `Schedule`        Parameters for its present segment, and an event that loads the next from `data`
+Rows of a table     A drawn place in `data`, from which each starting value is read
+`firings(name)`     A species that the reaction makes
+A window on that    The same, less its value at an earlier output time. In a peak or a condition,
+                    a species that is taken away again after a delay
+`peak(X)`           A parameter that exact paths keep up
+A burst or a delay  A *flag*: a species that the firing makes, and that is at once turned into the
+                    burst, or into a waiting firing
+==================  ================================================================================
+
+The added names are in angle brackets, so that none can be the user's.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mlcdf.network import clock
+from mlcdf.network.expression import TIME, Expr, apply, name, number
+from mlcdf.network.model import Model
+from mlcdf.network.parser import Formula, parse
+from mlcdf.network.reaction import Event, Reaction
+from mlcdf.network.tables import Schedule
+from mlcdf.program.bursts import KNOWN, Burst
+
+
+@dataclass(frozen=True)
+class Delay:
+    """A wait, and the changes that end it."""
+
+    length: Expr
+    changes: tuple[tuple[str, int], ...]
+    label: str = field(compare=False)
+
+
+class Rewritten:
+    """What a `Model` has, with every formula expanded, and with the names that were added.
+
+    With `until`, the one output is a condition that is watched along a path.
+
+    Attributes
+    ----------
+    changes : list of dict
+        What each reaction changes at once.
+    bursts, delays : dict
+        What follows each flag.
+    peaks : dict
+        The expression whose largest value so far each of these parameters holds.
+    lags : dict
+        The counter that each of these parameters stands for, and how much earlier it is read.
+    dues : dict
+        For each event with a delay, by its place, the parameter that holds when it is next due.
+    data : list of float
+        The tables, end to end. The operation "entry" reads one number.
+    """
+
+    def __init__(self, source: Model, outputs: list[str], until: bool, start: float) -> None:
+        self.reactions, self.boundary = source.reactions, source.boundary
+        self.initial: dict[str, float] = dict(source.initial)
+        self.parameters, self.constants = dict(source.parameters), dict(source.constants)
+        self.bursts: dict[str, Burst] = {}
+        self.delays: dict[str, Delay] = {}
+        self.peaks: dict[str, Expr] = {}
+        self.lags: dict[str, tuple[str, float]] = {}
+        self.data: list[float] = []
+        self.events: list[Event] = []
+        self._source, self._flags = source, dict[Burst | Delay, str]()
+        self._schedules: dict[Schedule, tuple[Expr, Expr]] = {}
+        # What is due at the start, to within rounding, has happened by then.
+        self._start, self._origin = start, clock.just_after(clock.just_after(start)) * (start > 0)
+
+        self.propensities = [self._timed(law) for law in source.propensities]
+        self.changes = [self._changes(reaction) for reaction in source.reactions]
+        self.drawn = self._drawn()
+        self.outputs = {text: self._output(source.output(text), until) for text in outputs}
+        own = [self._event(event) for event in source.events]
+        self.events += own
+        self.dues = {
+            i: self._parameter(f"due {i}", math.inf)
+            for i, event in enumerate(self.events)
+            if event.delay is not None
+        }
+
+    @staticmethod
+    def expand(formula: Formula) -> Expr:
+        """Return a formula of its own as a tree. It has no rules to write out."""
+        return parse(formula)
+
+    def triggers(self) -> list[Expr]:
+        """Return each event's trigger."""
+        return [clock.widen_instants(parse(event.trigger)) for event in self.events]
+
+    def alarms(self) -> list[Expr]:
+        """Return expressions for the instants at which time alone may change a path's course."""
+        trees = [*map(clock.widen_instants, self.propensities), *self.triggers()]
+        found = [alarm for tree in trees for alarm in clock.alarms(tree)]
+        return list(dict.fromkeys([*found, *map(name, self.dues.values())]))
+
+    def reached(self, changed: list[str]) -> list[str]:
+        """Return some names that a firing changes, with all that their flags go on to change."""
+        later = [self.bursts[text].species for text in changed if text in self.bursts]
+        for delay in (self.delays[text] for text in changed if text in self.delays):
+            later += self.reached([text for text, _ in delay.changes])
+        return changed + later
+
+    def _parameter(self, text: str, value: float) -> str:
+        self.parameters[f"<{text}>"] = value
+        return f"<{text}>"
+
+    def _changes(self, reaction: Reaction) -> dict[str, int]:
+        now = self._whole(reaction, reaction.label)
+        if reaction.delay is None:
+            return now
+        if reaction.sequel:
+            later = self._whole(reaction.sequel, reaction.label)
+        else:
+            later = {text: n for text, n in now.items() if n > 0}
+            now = {text: n for text, n in now.items() if n < 0}
+        length = self._timed(self._source.expand(reaction.delay))
+        return now | self._flag(Delay(length, tuple(later.items()), reaction.label))
+
+    def _whole(self, reaction: Reaction, label: str) -> dict[str, int]:
+        """Return all that an equation changes, with a flag for each burst."""
+        source = self._source
+        found = source.changes(reaction)
+        for species, written in reaction.bursts.items():
+            size = self._timed(source.expand(written))
+            is_known = size.op in KNOWN and all(map(source.is_constant, size.args))
+            arguments = [float(arg.evaluate(self.constants)) for arg in size.args if is_known]
+            if species not in source.boundary:
+                found |= self._flag(Burst(species, size, tuple(arguments), label))
+        return found
+
+    def _flag(self, sequel: Burst | Delay) -> dict[str, int]:
+        """Return the change that sets off a burst or a delay. Equal ones share a flag."""
+        flag = self._flags.setdefault(sequel, f"<flag {len(self._flags)}>")
+        self.initial[flag] = 0
+        if isinstance(sequel, Burst):
+            self.bursts.setdefault(flag, sequel)
+        else:
+            self.delays.setdefault(flag, sequel)
+        return {flag: 1}
+
+    def _drawn(self) -> dict[str, Expr]:
+        drawn = self._source.drawn
+        columns = {text: tree.value.values for text, tree in drawn.items() if tree.op == "column"}
+        found: dict[str, Expr] = {}
+        if columns:
+            table, place = np.transpose(list(columns.values())), self._parameter("row", 0)
+            row = apply("floor", apply("uniform", 0, len(table)))
+            found[place] = row * len(columns) + len(self.data)
+            found |= {text: apply("entry", name(place) + i) for i, text in enumerate(columns)}
+            self.data += table.ravel().tolist()
+        return found | {text: _at_zero(tree) for text, tree in drawn.items() if text not in columns}
+
+    def _event(self, event: Event) -> Event:
+        def written(formula: Formula) -> Expr:
+            return self._timed(self._source.expand(formula), in_event=True)
+
+        return replace(
+            event,
+            trigger=written(event.trigger),
+            assignments={target: written(value) for target, value in event.assignments.items()},
+            name=event.name or str(event.trigger),
+            at_start=event.at_start and not self._start,
+            delay=None if event.delay is None else written(event.delay),
+        )
+
+    def _timed(self, tree: Expr, in_event: bool = False, origin: float | None = None) -> Expr:
+        """Return a tree on the simulators' clock, and without schedules."""
+        origin = self._origin if origin is None else origin
+
+        def leaf(node: Expr) -> Expr:
+            if node.op == "time":
+                return TIME + origin if origin else node
+            if node.value not in self._schedules:
+                self._schedules[node.value] = self._schedule(node.value)
+            return self._schedules[node.value][in_event]
+
+        return tree.with_timed_leaves(leaf)
+
+    def _schedule(self, schedule: Schedule) -> tuple[Expr, Expr]:
+        """Add a schedule's parameters and its event. Return its value for laws, and for events."""
+        times, values = np.array(schedule.times) - self._origin, np.array(schedule.values)
+        if schedule.interpolate:  # a segment before each time, and one after the last
+            slopes = np.r_[0, np.diff(values) / np.diff(times), 0]
+            segments = {"until": np.r_[times, math.inf], "value": np.r_[values[0], values]}
+            segments |= {"since": np.r_[0, times], "slope": slopes}
+        else:
+            is_new = np.r_[True, np.diff(values) != 0]
+            times, values = times[is_new], values[is_new]
+            segments = {"until": np.r_[times[1:], math.inf], "value": values}
+            segments["following"] = np.r_[values[1:], values[-1]]
+        table = np.transpose(list(segments.values()))[segments["until"] > 0]
+        title = f"schedule {len(self._schedules)}"
+        place = self._parameter(f"{title} place", len(self.data) + len(segments))
+        self.data += table.ravel().tolist()
+        held = {
+            key: name(self._parameter(f"{title} {key}", first))
+            for key, first in zip(segments, table[0].tolist(), strict=True)
+        }
+        loads = {
+            tree.value: apply("entry", name(place) + i) for i, tree in enumerate(held.values())
+        }
+        is_over = apply(">=", TIME, held["until"])
+        self.events.append(Event(is_over, loads | {place: name(place) + len(held)}, str(schedule)))
+        if not schedule.interpolate:  # another event of the same instant may be computed first
+            return held["value"], apply("if", is_over, held["following"], held["value"])
+        line = held["value"] + held["slope"] * (TIME - held["since"])
+        line = apply("max", line, 0) if values.min() >= 0 else line  # lest rounding pass 0
+        return line, line
+
+    def _output(self, tree: Expr, until: bool) -> Expr:
+        timed = self._timed(tree, in_event=until, origin=None if until else self._start)
+        return self._without_past(timed, is_watched=until)
+
+    def _without_past(self, tree: Expr, is_watched: bool) -> Expr:
+        """Return a tree with a name for each peak and each count of firings."""
+        if not tree.past:
+            return tree
+        if tree.op == "peak":
+            peak = self._parameter(str(tree), -math.inf)
+            self.peaks[peak] = self._without_past(tree.args[0], is_watched=True)
+            return name(peak)
+        if tree.op != "firings":
+            return Expr(tree.op, tuple(self._without_past(arg, is_watched) for arg in tree.args))
+        reaction, *windows = tree.args
+        if not windows:
+            return name(self._counter(reaction.value, None))
+        window = float(windows[0].evaluate(self.constants))
+        if is_watched:
+            return name(self._counter(reaction.value, window))
+        counter = self._counter(reaction.value, None)
+        lag = self._parameter(f"firings of {reaction.value} until {window} before", 0)
+        self.lags[lag] = counter, window
+        return name(counter) - name(lag)
+
+    def _counter(self, reaction: str, window: float | None) -> str:
+        """Return the species that counts the firings of the reactions of one name."""
+        counter = f"<firings of {reaction}{f' in {window}' if window else ''}>"
+        if counter not in self.initial:
+            self.initial[counter], counting = 0, {counter: 1}
+            if window:
+                label = f"the window of firings({reaction}, {window:g})"
+                counting.update(self._flag(Delay(number(window), ((counter, -1),), label)))
+            for changes, each in zip(self.changes, self.reactions, strict=True):
+                if each.name == reaction:
+                    changes |= counting
+        return counter
+
+
+def _at_zero(tree: Expr) -> Expr:
+    return tree.with_timed_leaves(lambda leaf: number(leaf.evaluate({})))
