@@ -36,7 +36,7 @@ pinned: ## Put into .venv the exact versions that made the committed figures
 	touch $(ENV)
 
 lab: $(ENV) ## Open the notebooks in JupyterLab
-	$(BIN)/jupyter lab --ip=127.0.0.1 notebooks/00_index.ipynb --ServerApp.root_dir=. \
+	$(BIN)/jupyter lab --ip=127.0.0.1 notebooks/10_tour.ipynb --ServerApp.root_dir=. \
 		$(if $(filter 0,$(shell id -u)),--allow-root)
 
 figures: $(EXECUTED) ## Run the notebooks into figures/ and data/ (QUICK=1: looser, into build/quick/)

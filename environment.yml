@@ -6,9 +6,9 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
-  - llvmlite>=0.44
+  - llvmlite>=0.44,<0.51
   - matplotlib>=3.8.4
-  - numba>=0.61
+  - numba>=0.61,<0.69
   - numpy>=2.0
   - pandas>=2.2.2
   - psutil>=5.9

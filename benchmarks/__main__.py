@@ -41,6 +41,7 @@ def main() -> None:
         ),
         "field_references": field_truths.references,
         "field_rates": field_truths.rates,
+        "exports": lambda: field_truths.exports(options.peers),
         "choice": estimators.choice,  # last, since it may fail
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -59,6 +59,10 @@ STYLE: dict[str, Any] = {
 #: The mass at each end of a distribution that the x axis may leave out.
 _TAIL = 1e-4
 
+#: A value is a point mass if it has this probability, and so many times that of the next values.
+#: Its stem is at most so many times as tall as the rest of the PMF.
+_ATOM, _DWARFING, _TALLEST = 0.02, 3, 1.5
+
 #: The times at which the rate equations are drawn, beyond those of the data.
 _SOLUTION_POINTS = 400
 
@@ -102,6 +106,8 @@ def cdf(
         name = f"Error band, ±{law.error:.2g}" if label is None else None
         low, high = law.cdf_interval(x)
         ax.fill_between(x, low, high, step="post", color=colour, alpha=0.25, lw=0, label=name)
+    if support.dtype.kind == "i":
+        _whole_ticks(ax)
     return _legend(ax)
 
 
@@ -119,7 +125,8 @@ def pmf(
     ----------
     width
         Average over bins of this width, and show the probability per unit of x. By default each
-        value shows alone, unless more than 200 would: a sampled PMF is then mostly noise.
+        value shows alone, unless more than 200 would: a sampled PMF is then mostly noise. A
+        point mass that would dwarf its bin is left out of it, and is written beside a stem.
     """
     if isinstance(law, Distribution) and not law.known:
         ax = _axes(ax, _quantity(law), "Probability")
@@ -145,12 +152,45 @@ def pmf(
         width = checks.positive("width", 1 if width is None else width)
         start = x[1] - (0.5 if whole else width / 2)
         edges = start + width * np.arange((x[-2] - start) // width + 2)
-        mass = np.diff(np.r_[0, values][np.searchsorted(support, edges)])
+        masses = np.diff(values, prepend=0)
+        atoms = (
+            _atoms(support, masses, edges) if width > np.diff(support).min(initial=width) else []
+        )
+        spread = np.where(np.isin(np.arange(len(masses)), atoms), 0, masses).cumsum()
+        mass = np.diff(np.r_[0, spread][np.searchsorted(support, edges)])
         ax = _axes(ax, _quantity(law), "Probability" + " per unit" * (width != 1))
         heights = np.r_[0, mass / width, 0]
-        _line(ax, np.r_[start, edges], heights, label, {"drawstyle": "steps-post"} | style)
+        colour = _line(ax, np.r_[start, edges], heights, label, {"drawstyle": "steps-post"} | style)
+        for place, height in zip(support[atoms], masses[atoms], strict=True):
+            _point_mass(ax, place, height, heights.max(), colour)
+    if whole:
+        _whole_ticks(ax)
     ax.set_ylim(bottom=0, auto=None)
     return _legend(ax)
+
+
+def _atoms(support: np.ndarray, masses: np.ndarray, edges: np.ndarray) -> Any:
+    """Return the places of large masses that are most of their bin, and dwarf the next values."""
+    bins = np.searchsorted(edges, support, side="right")
+    beside = np.maximum(np.r_[0, masses[:-1]], np.r_[masses[1:], 0])
+    is_most = masses > np.bincount(bins, masses)[bins] / 2
+    return np.flatnonzero((masses > _ATOM) & is_most & (masses > _DWARFING * beside))
+
+
+def _point_mass(ax: Axes, x: float, mass: float, top: float, colour: Any) -> None:
+    """Draw a stem with its probability. It is cut short where it would flatten all the rest."""
+    height = min(mass, _TALLEST * top) if top else mass
+    ax.vlines(x, 0, height, color=colour)
+    ax.plot(x, height, "o" if height == mass else "^", color=colour)
+    place: dict[str, Any] = {"xytext": (6, 0), "textcoords": "offset points", "va": "center"}
+    ax.annotate(f"P({x:g}) = {mass:.2g}", (x, height), color=colour, **place)
+
+
+def _whole_ticks(ax: Axes) -> None:
+    from matplotlib.ticker import AutoLocator
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), AutoLocator):
+        locator.set_params(integer=True, min_n_ticks=1)
 
 
 def compare(
@@ -165,14 +205,16 @@ def compare(
     Parameters
     ----------
     laws
-        A dict from labels to distributions, or a list of distributions.
+        A dict from labels to distributions, or a list of distributions. Those of a list are
+        labelled by what differs among them, such as a parameter.
     kind : {"cdf", "pmf"}
         The function that draws each, with `options`.
     """
     if kind not in ("cdf", "pmf"):
         raise ValueError(f"kind must be 'cdf' or 'pmf', not {kind!r}.")
     if not isinstance(laws, Mapping):
-        laws = {f"{i} {getattr(law, 'method', '')}": law for i, law in enumerate(laws, 1)}
+        listed = list(laws)
+        laws = dict(zip(_labels(listed), listed, strict=True))
     if not laws:
         raise ValueError("laws is empty. Give at least one.")
     draw: Any = cdf if kind == "cdf" else pmf
@@ -181,6 +223,28 @@ def compare(
         ax = draw(law, ax, label=str(label), **dashes | options)
     assert ax is not None
     return ax
+
+
+def _labels(laws: list[Any]) -> list[str]:
+    """Return a label for each result, from the first things in which they differ."""
+    facts: list[dict[str, Any]] = []
+    for law in laws:
+        model = getattr(law, "model", None)
+        asked = {"": getattr(law, "species", None), "time = ": getattr(law, "time", None)}
+        values = {**model.parameters, **model.initial} if model else {}
+        facts.append(asked | {f"{name} = ": value for name, value in values.items()})
+    labels = [""] * len(laws)
+    for key in facts[0] if facts else ():
+        if any(each.get(key) is None for each in facts):
+            continue
+        texts = [each[key] if isinstance(each[key], str) else f"{each[key]:g}" for each in facts]
+        pairs = zip(labels, texts, strict=True)
+        longer = [f"{label}, {key}{text}".removeprefix(", ") for label, text in pairs]
+        if len(set(longer)) > len(set(labels)):
+            labels = longer
+    if len(set(labels)) == len(laws) and all(labels):
+        return labels
+    return [f"{i} {getattr(law, 'method', '')}" for i, law in enumerate(laws, 1)]
 
 
 def error(
@@ -440,7 +504,7 @@ def _quantity(law: Any) -> str | None:
         return None
     if law.is_passage:
         return f"Time until {law.species}"
-    return law.species if law.time is None else f"{law.species} at time {law.time:g}"
+    return f"{law.species} {law.when}".strip()
 
 
 def _plain(text: str) -> str:

@@ -21,6 +21,7 @@ settings.load_profile("seeded")
 OUTSIDE = {
     "dsmts": "test_dsmts.py, on the Discrete Stochastic Models Test Suite",
     "models": "test_published_models.py, on ten models from BioModels",
+    "field": "test_export.py's round trips of 136 models from BioModels",
 }
 
 

@@ -114,3 +114,24 @@ def test_a_pair_shows_both_members(ax):
 def test_bad_input_is_named(ax, call, message):
     with pytest.raises(ValueError, match=message):
         call(ax)
+
+
+def test_a_sweep_is_labelled_by_its_parameter():
+    model = mlcdf.Model([mlcdf.Reaction("-> X", "k")], parameters={"k": 1, "twice": "2 * k"})
+    laws = [mlcdf.estimate(model.replace(parameters={"k": k}), "X", 1) for k in (0.5, 2)]
+    assert mlcdf.plots.compare(laws).get_legend_handles_labels()[1] == ["k = 0.5", "k = 2"]
+    assert mlcdf.plots.compare(laws[:1] * 2).get_legend_handles_labels()[1] == ["1 fsp", "2 fsp"]
+
+
+def test_a_point_mass_stands_apart_from_its_bin():
+    cdf = 0.44 + 0.56 * np.linspace(0, 1, 801)
+    ax = mlcdf.plots.pmf(mlcdf.Distribution(range(801), cdf, species="R", time=np.inf))
+    assert [text.get_text() for text in ax.texts] == ["P(0) = 0.44"]
+    assert ax.lines[0].get_ydata().max() == pytest.approx(0.56 / 800)
+    assert ax.get_xlabel() == "R in the long run"
+
+
+@pytest.mark.parametrize("draw", [mlcdf.plots.cdf, mlcdf.plots.pmf])
+def test_counts_get_whole_ticks(draw):
+    ticks = draw(mlcdf.Distribution([0, 1], [0.5, 1])).get_xticks()
+    assert (ticks == ticks.round()).all()

@@ -13,6 +13,7 @@ from mlcdf.network.expression import COMPARISONS, TIME, Expr, apply, number
 
 _ZERO, _ONE = number(0), number(1)
 _INSTANT = 1e-13
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
 def just_after(time: Any) -> Any:
@@ -114,3 +115,23 @@ def _line(expr: Expr, found: list[Expr]) -> tuple[Expr, Expr] | None:
             )
         return start, slope
     return None
+
+
+def against_time(node: Expr) -> tuple[str, Expr]:
+    """Return (op, limit) if a node means `time op limit`, and otherwise an empty op."""
+    if node.op in COMPARISONS:
+        left, right = node.args
+        if left == TIME and not right.timed:
+            return node.op, right
+        if right == TIME and not left.timed:
+            return _MIRRORED[node.op], left
+    return "", node
+
+
+def can_flip(node: Expr) -> bool:
+    """Say whether a node is a step in time that can fall between 0 and just after it."""
+    if not node.timed or node.op not in (*COMPARISONS, "floor", "ceil"):
+        return False
+    if against_time(node)[0] in (">=", "<", "=="):
+        return False
+    return bool(node.names() or node.evaluate({}, 0) != node.evaluate({}, just_after(0)))

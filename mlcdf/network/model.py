@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import html
 import math
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from graphlib import CycleError, TopologicalSorter
 from types import MappingProxyType
 from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name, warn
-from mlcdf.network import chance, clock, delays, history, slips, tables, zeros
+from mlcdf.network import chance, clock, delays, history, slips, tables, view, zeros
 from mlcdf.network.exponentials import with_expm1
-from mlcdf.network.expression import NAME, TIME, Expr, number
+from mlcdf.network.expression import NAME, TIME, Expr, apply, number
+from mlcdf.network.expression import name as named
 from mlcdf.network.parser import Formula, parse
 from mlcdf.network.reaction import Event, Reaction, plain
 from mlcdf.network.tables import Schedule
+from mlcdf.network.units import Units
 
 #: Counts are held as floats, which are exact up to here.
 MAX_COUNT = 2.0**53
@@ -73,6 +75,8 @@ class Model:
         The expressions of the values that differ from path to path, each after those that it needs.
     constants : mapping
         The parameters that are not drawn, and that no event sets.
+    scale : float
+        The molecules in one unit of its file's amounts. It is 1 for a model written in Python.
     slips : tuple of str
         What is legal in the model, but was probably not meant. Each is also a warning.
     propensities : tuple of Expr
@@ -90,6 +94,7 @@ class Model:
     propensities: tuple[Expr, ...]
     drawn: Mapping[str, Expr]
     constants: Mapping[str, float]
+    units: Units
     slips: tuple[str, ...]
     _given: dict[str, dict[str, Expr]]
     _meanings: dict[str, Expr]
@@ -122,12 +127,14 @@ class Model:
         boundary: Iterable[str] = (),
         species: Iterable[str] = (),
         name: str = "",
+        units: Units | None = None,
     ) -> None:
         given = {"initial": initial, "parameters": parameters, "rules": rules}
         one_way = [r for each in _items("reactions", reactions, Reaction) for r in each.one_way()]
         store = vars(self)
         store.update(
             name=str(name),
+            units=units or Units(),
             reactions=tuple(one_way),
             events=_items("events", events, Event),
             boundary=_items("boundary", boundary, str),
@@ -139,7 +146,7 @@ class Model:
         trees = [*laws, *(tree for _, tree in others), *self._given["rules"].values()]
         store["species"] = self._find_species(_items("species", species, str), trees)
         store["_meanings"] = {k: tree for k, tree in _BUILT_IN.items() if not self._declares(k)}
-        for rule in in_order(self._given["rules"]):
+        for rule in in_order({k: self.in_counts(v) for k, v in self._given["rules"].items()}):
             self._meanings[rule] = self.expand(self._given["rules"][rule], f"the rule {rule!r}")
         store["rules"] = MappingProxyType({k: self._meanings[k] for k in self._given["rules"]})
         store["propensities"] = tuple(
@@ -162,6 +169,27 @@ class Model:
     def formulas(self) -> dict[str, Expr]:
         """The value at time 0 of every species and every parameter, as it was written."""
         return self._given["initial"] | self._given["parameters"]
+
+    @property
+    def scale(self) -> float:
+        """The molecules in one unit of its file's amounts."""
+        return self.units.scale
+
+    def in_counts(self, tree: Expr, where: str = "") -> Expr:
+        """Return a tree with a formula in place of each concentration, such as ``[X]``."""
+        found = {}
+        for text in (text for text in tree.names() if text.startswith("[")):
+            species, sizes = text[1:-1], self.units.compartments
+            if species not in self.species and species not in sizes:
+                raise unknown_name(
+                    "species", species, dict.fromkeys([*self.species, *sizes]), where
+                )
+            amount = self._given["rules"].get(species, named(species))
+            if amount.op == "floor" and amount.args[0].args[-1:] == (number(0.5),):
+                amount = apply("+", *amount.args[0].args[:-1])  # as it was before it was rounded
+            amount = amount if self.scale == 1 else amount / self.scale
+            found[text] = amount / named(sizes[species]) if sizes.get(species) else amount
+        return tree.substitute(found) if found else tree
 
     def _declares(self, name: str) -> bool:
         return any(name in group for group in self._given.values())
@@ -255,7 +283,7 @@ class Model:
 
     def expand(self, formula: Formula, where: str = "") -> Expr:
         """Return a formula in species, parameters and time alone, checking its names."""
-        tree = parse(formula)
+        tree = self.in_counts(parse(formula), where)
         for name in tree.names():
             if name not in self._meanings and not self._declares(name):
                 known = [other for group in self._given.values() for other in group]
@@ -340,6 +368,7 @@ class Model:
             self.boundary,
             self.species,
             self.name,
+            self.units,
         )
         for slip in copy.slips:
             if slip not in self.slips:
@@ -364,6 +393,7 @@ class Model:
             self.boundary,
             self.species,
             self.name,
+            self.units,
         )
         return copy
 
@@ -388,10 +418,11 @@ class Model:
 
     @property
     def is_extended(self) -> bool:
-        """Whether it has a burst, a delay, a table, or a rule about the path so far."""
+        """Whether it has a burst, a delay, a table, a rule about the path so far, or units."""
         trees = [tree for group in self._given.values() for tree in group.values()]
         return (
-            any(reaction.bursts or reaction.delay is not None for reaction in self.reactions)
+            self.units != Units()
+            or any(reaction.bursts or reaction.delay is not None for reaction in self.reactions)
             or any(event.delay is not None for event in self.events)
             or any(tree.past or tree.op in ("schedule", "column") for tree in trees)
         )
@@ -408,7 +439,20 @@ class Model:
                 kind: {name: tables.stored(tree) or plain(tree) for name, tree in group.items()}
                 for kind, group in self._given.items()
             },
+            **({} if self.units == Units() else {"units": asdict(self.units)}),
         }
+
+    def to_sbml(self) -> str:
+        """Return the model as SBML Level 3, in molecules, for other programs or `parse_model`.
+
+        Raises
+        ------
+        ModelError
+            If it has a burst, a reaction with a delay, a start from a table, `firings` or `peak`.
+        """
+        from mlcdf.network.files.export import to_sbml
+
+        return to_sbml(self, self._given["rules"])
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Model:
@@ -416,6 +460,7 @@ class Model:
         arguments = dict(data)
         arguments["reactions"] = [Reaction(**each) for each in data["reactions"]]
         arguments["events"] = [Event(**each) for each in data["events"]]
+        arguments["units"] = Units(**data.get("units", {}))
         model = object.__new__(cls)
         model._build(**arguments)  # its slips were reported when it was first made
         return model
@@ -427,7 +472,9 @@ class Model:
         return Model.from_dict, (self.to_dict(),)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+        if not isinstance(other, Model):
+            return False
+        return self.to_dict() | {"units": None} == other.to_dict() | {"units": None}
 
     def __hash__(self) -> int:
         return hash((self.species, len(self.reactions)))
@@ -440,36 +487,7 @@ class Model:
         )
 
     def _repr_html_(self) -> str:
-        def row(cells: Iterable[object], tag: str = "td") -> str:
-            # The class keeps MathJax from typesetting a name that holds dollar signs.
-            start = f'<{tag} style="text-align:left" class="tex2jax_ignore mathjax_ignore">'
-            return f"<tr>{''.join(f'{start}{html.escape(str(c))}</{tag}>' for c in cells)}</tr>"
-
-        def listed(values: Mapping[str, Any]) -> str:
-            return ", ".join(f"{name} = {value}" for name, value in values.items())
-
-        def later(delay: Formula | None, then: str | None = None) -> str:
-            wait = "" if delay is None else f" after a delay of {delay}"
-            return f", then {then}{wait}" if then else wait
-
-        rows = [row([self.name, "Reaction", "Propensity"], "th")]
-        for i, reaction in enumerate(self.reactions):
-            equation = reaction.equation + later(reaction.delay, reaction.then)
-            rows.append(row([reaction.name or i + 1, equation, reaction.law()]))
-        for event in self.events:
-            trigger = f"{event.trigger}{later(event.delay)}"
-            rows.append(row(["Event", trigger, listed(event.assignments)]))
-        rows += [row(["Rule", name, tree]) for name, tree in self._given["rules"].items()]
-        notes = {
-            "Initial": listed({k: self.drawn.get(k, n) for k, n in self.initial.items()}),
-            "Parameters": listed(
-                {k: self.drawn.get(k, number(v)) for k, v in self.parameters.items()}
-            ),
-            "Boundary": ", ".join(self.boundary),
-        }
-        below = "".join(row(note) for note in notes.items() if note[1])
-        below += "".join(row(["Warning", slip]) for slip in self.slips)
-        return f"<table>{''.join(rows)}</table><table>{below}</table>"
+        return view.model_html(self, self._given["rules"])
 
 
 def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:

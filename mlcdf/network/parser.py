@@ -159,6 +159,10 @@ class _Parser:
             inner = self.expression(0, depth)
             self.expect(")")
             return inner
+        if token == "[" and self.tokens[-1][0] == "name":  # a concentration
+            species = self.tokens.pop()[1]
+            self.expect("]")
+            return name(f"[{species}]")
         if token in ("-", "+", "!"):
             inner = self.expression(PRECEDENCE["neg"], depth)
             return inner if token == "+" else apply("neg" if token == "-" else "not", inner)

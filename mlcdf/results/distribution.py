@@ -300,7 +300,14 @@ class Distribution:
         if self.is_passage:
             return f"Time until {self.species}"
         of = "" if self.species is None else f" of {self.species}"
-        return f"Distribution{of}" + ("" if self.time is None else f" at time {self.time:g}")
+        return f"Distribution{of} {self.when}".strip()
+
+    @property
+    def when(self) -> str:
+        """Its time, as a phrase."""
+        if self.time is None:
+            return ""
+        return "in the long run" if self.time == math.inf else f"at time {self.time:g}"
 
     def _accuracy(self) -> str:
         sure = f"{100 * self.confidence:g}% confidence" if self.confidence else None

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterable
 
 from mlcdf.routes.exact import ExactPaths
@@ -28,9 +29,8 @@ ROUTES: list[type[Route]] = [
 #: That small budget: this much, or for each path what leaps would take on the simplest network.
 _FIRST_LOOK, _LEAST_PATH = 3 * TRIFLE, 1500
 
-#: The same for an infinite time, if paths do not seem to come to rest, and then if they do not.
-#: A network with no long run would use up any budget.
-_FIRST_LOOK_AT_LONG_RUN, _LAST_LOOK_AT_LONG_RUN = 1 * SECOND, 4 * SECOND
+#: The same for an infinite time, if paths do not seem to come to rest.
+_FIRST_LOOK_AT_LONG_RUN = 1 * SECOND
 
 
 def choose(request: Request) -> tuple[str, Iterable[Answer]]:
@@ -45,7 +45,7 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
         except Declined as reason:
             reasons[kind] = str(reason)
             if kind is ExactPaths:
-                rival = Rival(_LAST_LOOK_AT_LONG_RUN, "paths do not come to rest")
+                rival = Rival(math.inf, "paths do not come to rest")
         else:
             least = min(costs.values())
             rival = Rival(least, f"sampling would take {in_seconds(least)}")

@@ -44,10 +44,10 @@ class ExactPaths(Route):
         if rival is None:
             return "It was asked for."
         if self.sampler.timed_out:
-            return "Exact paths were drawn until time ran out: no other method had a lead."
+            return "Exact paths were drawn until time ran out. No other method looked quicker."
         return (
-            f"Exact paths take {in_seconds(self.request.exact_work())}: no other method "
-            "promised less."
+            f"Exact paths take {in_seconds(self.request.exact_work())}. Each other method was "
+            "forecast to be slower, or cannot handle this question."
         )
 
 

@@ -86,9 +86,12 @@ class Question:
     def identity(self) -> dict[str, Any]:
         """Return what a checkpoint must share with this question, as JSON holds it."""
         outputs = [f"first passage to {k}" if self.program.goal else k for k in self.outputs]
+        model = self.program.source.to_dict()
+        if not any("[" in output for output in outputs):  # as releases without units wrote it
+            model.pop("units", None)
         return {
             **({"start": self.program.start} if self.program.start else {}),
-            "model": self.program.source.to_dict(),
+            "model": model,
             "species": outputs if len(outputs) > 1 else outputs[0],
             "time": self.asked if len(self.asked) > 1 else self.asked[0],
         }

@@ -82,14 +82,14 @@ class Watch:
         if self.foresee and elapsed > _PATIENCE:
             foresee, self.foresee = self.foresee, None
             foresee()
-        if not self._expected:
-            self._bar.update(0.0, "pilot")
-        elif done:
+        share, note = 0.0, "choosing a method"
+        if self._expected and done:
             share = done / self._expected
             reached = self._error / math.sqrt(share)
-            self._bar.update(share, f"error {reached:.2g} of {self._error:.2g}" if reached else "")
-        else:  # no batch has ended yet
-            self._bar.update(min(elapsed * SECOND * self._cores / self._expected, _MOST_GUESSED))
+            note = f"error {reached:.2g} so far, aiming for {self._error:.2g}" if reached else ""
+        elif self._expected:  # no batch has ended yet
+            share, note = min(elapsed * SECOND * self._cores / self._expected, _MOST_GUESSED), ""
+        self._bar.update(max(share, elapsed / self._timeout), note)
 
     def close(self) -> None:
         """Remove the bar."""

@@ -26,10 +26,9 @@ _PACKAGE = Path(__file__).parents[1]
 SOURCES = (
     *sorted(
         path
-        for name in ("simulators", "program", "lanes")
+        for name in ("simulators", "program", "lanes", "network")
         for path in (_PACKAGE / name).rglob("*.py")
     ),
-    *sorted((_PACKAGE / "network").glob("*.py")),
     *(_PACKAGE / name for name in ("work.py", "errors.py")),
 )
 

@@ -28,7 +28,7 @@ _UNDEFINED = (
 )
 _INFINITE = (
     "It divides by 0, or overflows. Keep a divisor above 0, as in max(X, 1), or write "
-    "piecewise(law, X > 0, 0). For a file, a larger scale keeps counts further from 0."
+    "piecewise(law, X > 0, 0). For a file, molecules=1e7 keeps counts further from 0."
 )
 
 
@@ -82,7 +82,7 @@ def explain(
         return SimulationError(
             f"The {event.label} set {bad!r} to {values[bad]} {place}. A species needs a whole "
             "number, 0 or more: use floor(), round() or max() in the assignment. If a file's "
-            "amounts are not molecules, give read_model a scale."
+            "amounts are not molecules, read it with molecules=1e5."
         )
     if status == job.TOO_MANY:
         return TooManyError(

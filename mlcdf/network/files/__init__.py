@@ -3,13 +3,14 @@
 A file passes through `text` (bytes to text), `convert` (Antimony to SBML), `markup` (XML to core
 SBML), `document` (that to libSBML's objects) and `sbml` (those to a `Model`). The last draws on
 `mathml` for expressions, `symbols` for what each id means, `rates` for rate rules, `amounts` for
-starting counts, `directions` and `signs` for net rates, and `events`.
+starting counts, `directions` and `signs` for net rates, and `events`. `export` goes the other way.
 """
 
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from mlcdf import checks
@@ -17,7 +18,7 @@ from mlcdf.errors import ModelError, warn
 from mlcdf.network.files.convert import antimony_to_sbml
 from mlcdf.network.files.document import read_document
 from mlcdf.network.files.markup import core_sbml
-from mlcdf.network.files.sbml import translate
+from mlcdf.network.files.sbml import scale_for, translate
 from mlcdf.network.files.symbols import listed
 from mlcdf.network.files.text import clean, read_text
 from mlcdf.network.model import Model
@@ -27,7 +28,11 @@ _MODEL_TEXT = re.compile(r"[<>;=\n]")
 
 
 def read_model(
-    path: str | os.PathLike[str], scale: float | None = None, *, backwards: bool = False
+    path: str | os.PathLike[str],
+    scale: float | None = None,
+    *,
+    molecules: float | None = None,
+    backwards: bool = False,
 ) -> Model:
     """Read a model from an SBML or Antimony file. The content decides which, not the suffix.
 
@@ -38,6 +43,8 @@ def read_model(
     scale
         Molecules per unit of the file's amounts, such as 6.022e14 for nanomoles. Initial and
         assigned amounts are then rounded to whole molecules. Without it, amounts are counts.
+    molecules
+        In place of `scale`, the molecules with which the most plentiful species is to start.
     backwards
         Whether a reaction runs backwards while its kinetic law is negative, where otherwise the run
         would stop. That follows the net rate, but its noise is too small.
@@ -46,7 +53,8 @@ def read_model(
     -------
     Model
         Its species are counts. Its parameters keep the file's units, and include compartment
-        sizes and local parameters, the latter as ``"reaction.k"``.
+        sizes and local parameters, the latter as ``"reaction.k"``. The output ``"[X]"`` is a
+        concentration in the file's units.
 
     Raises
     ------
@@ -60,7 +68,7 @@ def read_model(
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the path of a file, not {path!r}.")
-    scale = _check_options(scale, backwards)
+    options = _Options(scale, molecules, backwards)
     file = os.path.expanduser(path)
     if isinstance(path, str) and _is_text(file):
         raise ModelError(
@@ -68,10 +76,16 @@ def read_model(
         )
     prefix = f"{Path(file).name}: "
     with _errors(prefix):
-        return _model(read_text(Path(file)), scale, backwards, prefix)
+        return _model(read_text(Path(file)), options, prefix, f"read_model({os.fspath(path)!r}")
 
 
-def parse_model(text: str, scale: float | None = None, *, backwards: bool = False) -> Model:
+def parse_model(
+    text: str,
+    scale: float | None = None,
+    *,
+    molecules: float | None = None,
+    backwards: bool = False,
+) -> Model:
     """Read a model from Antimony or SBML text. In all else it is as `read_model`.
 
     Examples
@@ -83,13 +97,13 @@ def parse_model(text: str, scale: float | None = None, *, backwards: bool = Fals
         raise TypeError(
             f"text must be a string, not {type(text).__name__}. Pass a path to mlcdf.read_model."
         )
-    scale = _check_options(scale, backwards)
+    options = _Options(scale, molecules, backwards)
     if text.strip() and (not _MODEL_TEXT.search(text.strip()) or os.path.isfile(text)):
         raise ModelError(
             f"{text[:200]!r} is not a model's text. Pass the path of a file to mlcdf.read_model."
         )
     with _errors(""):
-        return _model(clean(text), scale, backwards, "")
+        return _model(clean(text), options, "", "parse_model(text")
 
 
 def _is_text(path: str) -> bool:
@@ -99,10 +113,20 @@ def _is_text(path: str) -> bool:
     return "\n" in path.strip() or not re.search(r"\.(xml|sbml|ant|txt)\s*$", path, re.IGNORECASE)
 
 
-def _check_options(scale: float | None, backwards: bool) -> float | None:
-    if backwards not in (True, False):
-        raise TypeError(f"backwards must be True or False, not {backwards!r}.")
-    return None if scale is None else checks.positive("scale", scale)
+@dataclass(frozen=True)
+class _Options:
+    scale: float | None
+    molecules: float | None
+    backwards: bool
+
+    def __post_init__(self) -> None:
+        if self.backwards not in (True, False):
+            raise TypeError(f"backwards must be True or False, not {self.backwards!r}.")
+        if self.scale is not None and self.molecules is not None:
+            raise ValueError("Give either scale or molecules, since each fixes the other.")
+        for name in ("scale", "molecules"):
+            if vars(self)[name] is not None:
+                vars(self)[name] = checks.positive(name, vars(self)[name])
 
 
 @contextmanager
@@ -115,10 +139,17 @@ def _errors(prefix: str) -> Iterator[None]:
         raise ModelError(f"{prefix}Its expressions exceed the limit on nesting.") from None
 
 
-def _model(text: str, scale: float | None, backwards: bool, prefix: str) -> Model:
+def _model(text: str, options: _Options, prefix: str, opening: str) -> Model:
+    """Return the model. Warnings start with `prefix`, and the calls in them with `opening`."""
+
+    def call(keyword: str) -> str:
+        return f"{opening}, {keyword}{', backwards=True' * options.backwards})"
+
     core, delayed = core_sbml(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
-    document = read_document(core)
-    model, notes = translate(document.getModel(), scale, backwards)
+    document, scale = read_document(core), options.scale
+    if options.molecules:
+        scale = scale_for(document.getModel(), options.molecules, call)
+    model, notes = translate(document.getModel(), scale, options.backwards, call)
     if delayed:
         notes.append(
             f"The reaction {listed(delayed)} has a delay in an annotation, which is not simulated. "

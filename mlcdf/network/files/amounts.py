@@ -1,7 +1,7 @@
 """Starting values, and whether the amounts that a file gives can be counts of molecules."""
 
 import math
-from collections.abc import Iterable, Set
+from collections.abc import Callable, Iterable, Set
 from typing import NamedTuple
 
 from mlcdf.errors import ModelError
@@ -60,24 +60,29 @@ def starting_values(symbols: Symbols) -> dict[str, Expr]:
     return {key: symbols.rounded(key, value) for key, value in values.items()}
 
 
-def check_amounts(symbols: Symbols, settings: Iterable[Setting], changed: Set[str]) -> None:
-    """Refuse amounts that are no counts. Reactions change the species in `changed`."""
-    scale = symbols.scale
+def check_amounts(
+    symbols: Symbols, settings: Iterable[Setting], changed: Set[str], call: Callable[[str], str]
+) -> None:
+    """Refuse amounts that are no counts.
+
+    Reactions change the species in `changed`. `call` writes the user's call with another keyword.
+    """
+    scale, first = symbols.scale, symbols.largest_start()
     settings = [each for each in settings if not symbols.is_random(symbols.amount_of(*each[:2]))]
     found = [(k, symbols.at_start(symbols.amount_of(k, v), what), what) for k, v, what in settings]
     largest = max((amount for _, amount, _ in found if amount < math.inf), default=0)
-    rounded = []
+    rounded: dict[str, float] = {}
     for key, amount, what in found:
         count = amount * (scale or 1)
         if not -0.5 < count < math.inf:
             raise ModelError(f"{what} is {amount}, not a finite number >= 0.")
         if scale is None and not is_count(amount):
-            hint = units.advice(symbols.model, symbols.species[key], largest)
+            hint = units.advice(symbols.model, symbols.species[key], first, call)
             raise ModelError(f"{what} is {amount:.12g}, not a count of molecules. {hint}")
         if count > MAX_COUNT:
             raise ModelError(
-                f"{what} is {count:.3g} molecules, past the limit of 2**53. Pass a smaller "
-                "scale, which stands for a smaller volume."
+                f"{what} is {count:.3g} molecules, past the limit of 2**53. "
+                f"{units.by_molecules(call, first)}"
             )
         if count < 0:
             distorted = -count > _NEGLIGIBLE and -amount > _NEGLIGIBLE * largest
@@ -86,15 +91,30 @@ def check_amounts(symbols: Symbols, settings: Iterable[Setting], changed: Set[st
         else:  # its rounding changes rates for the whole of a path
             distorted = abs(round(count) - count) > _DISTORTION * count
         if distorted:
-            rounded.append(key)
+            rounded[key] = amount
     if rounded:
         symbols.notes.append(
             f"With scale={scale:g}, rounding to whole molecules removes or distorts "
-            f"{listed(dict.fromkeys(rounded))}. A larger scale keeps them."
+            f"{listed(rounded)}. {_keeping(list(rounded.values()), largest, call)}"
         )
-    for each in symbols.species.values() if scale is None else ():
+    if scale is None:
+        symbols.notes += _doubts(symbols, first, call)
+
+
+def _keeping(amounts: list[float], largest: float, call: Callable[[str], str]) -> str:
+    """Advise a scale at which rounding moves none of some amounts by much, if there is one."""
+    least = min(amounts)
+    scale = 10.0 ** math.ceil(math.log10(1 / _DISTORTION / least)) if least > 0 else math.inf
+    if scale * largest > MAX_COUNT:
+        return "No scale can keep them all."
+    return f"{call(f'scale={scale:g}')} keeps them."
+
+
+def _doubts(symbols: Symbols, largest: float, call: Callable[[str], str]) -> list[str]:
+    """Return a warning if amounts that are whole numbers do not seem to be counts."""
+    for each in symbols.species.values():
         unit = units.declared_unit(symbols.model, each)
         if unit and not math.isclose(unit[1], 1):
-            hint = units.advice(symbols.model, each, largest)
-            symbols.notes.append(f"Amounts declared in {unit[0]} are taken as counts. {hint}")
-            break
+            hint = units.advice(symbols.model, each, largest, call)
+            return [f"Amounts declared in {unit[0]} are taken as counts. {hint}"]
+    return []

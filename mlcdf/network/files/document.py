@@ -27,7 +27,7 @@ def require(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'Reading this file needs {module}. Run pip install ".[files]" in a clone of mlcdf, '
+            f'Model files need {module}. Run pip install ".[files]" in a clone of mlcdf, '
             "or pip install python-libsbml antimony"
         ) from error
 

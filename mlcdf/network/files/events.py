@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 from mlcdf.errors import ModelError, unknown_name
 from mlcdf.network import clock
-from mlcdf.network.expression import COMPARISONS, TIME, Expr, apply, name, number
+from mlcdf.network.expression import TIME, Expr, apply, name, number
 from mlcdf.network.files.amounts import Setting
 from mlcdf.network.files.mathml import identifier
 from mlcdf.network.files.symbols import Symbols, id_of, listed
 from mlcdf.network.reaction import Event
-
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
 class _Found(NamedTuple):
@@ -189,32 +187,12 @@ def _from_the_start(symbols: Symbols, test: Expr, false_before: bool) -> tuple[E
     """
     trigger = symbols.in_counts(test)
     written = symbols.write_out(trigger)
-    if not any(_can_flip(node) for node in written.walk()):
+    if not any(clock.can_flip(node) for node in written.walk()):
         return trigger, false_before
-    op, limit = _against_time(written)
+    op, limit = clock.against_time(written)
     if op == ">" and false_before:
         return trigger, True
     if op == ">" and not symbols.varies(limit):
         return trigger if limit == number(0) else apply("and", trigger, apply(">=", limit, 0)), True
     at_zero = written.with_timed_leaves(lambda _: number(0))
     return apply("if", apply("==", TIME, 0), at_zero, trigger), false_before
-
-
-def _against_time(node: Expr) -> tuple[str, Expr]:
-    """Return (op, limit) if a node means `time op limit`, and otherwise an empty op."""
-    if node.op in COMPARISONS:
-        left, right = node.args
-        if left == TIME and not right.timed:
-            return node.op, right
-        if right == TIME and not left.timed:
-            return _MIRRORED[node.op], left
-    return "", node
-
-
-def _can_flip(node: Expr) -> bool:
-    """Say whether a node is a step in time that can fall between 0 and just after it."""
-    if not node.timed or node.op not in (*COMPARISONS, "floor", "ceil"):
-        return False
-    if _against_time(node)[0] in (">=", "<", "=="):
-        return False
-    return bool(node.names() or node.evaluate({}, 0) != node.evaluate({}, clock.just_after(0)))

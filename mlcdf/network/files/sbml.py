@@ -1,11 +1,12 @@
 """From an SBML model to a `Model`: its reactions and the whole."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name
 from mlcdf.network.expression import name, number
-from mlcdf.network.files import signs
+from mlcdf.network.files import signs, units
 from mlcdf.network.files.amounts import Setting, check_amounts, starting_values
 from mlcdf.network.files.directions import Directions
 from mlcdf.network.files.events import read_events
@@ -13,10 +14,26 @@ from mlcdf.network.files.mathml import identifier
 from mlcdf.network.files.symbols import Symbols, is_number, listed, references
 from mlcdf.network.model import Model, is_count
 from mlcdf.network.reaction import Reaction, equation
+from mlcdf.network.units import Units
 
 
-def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model, list[str]]:
-    """Return the Model for libSBML's model, and the warnings that go with it."""
+def scale_for(source: Any, molecules: float, call: Callable[[str], str]) -> float:
+    """Return the scale at which the most plentiful species starts with so many molecules."""
+    if not (largest := Symbols(source, 1.0).largest_start()):
+        raise ModelError(
+            f"Every species starts at 0, so no number of molecules fixes the scale. "
+            f"{units.by_molecules(call, 0)}"
+        )
+    return molecules / largest
+
+
+def translate(
+    source: Any, scale: float | None, backwards: bool, call: Callable[[str], str]
+) -> tuple[Model, list[str]]:
+    """Return the Model for libSBML's model, and the warnings that go with it.
+
+    `call` writes the user's call with another keyword for the scale.
+    """
     symbols = Symbols(source, scale)
     turned: list[str] | None = [] if backwards else None
     reactions = [
@@ -44,7 +61,7 @@ def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model,
         for key in (*r.reactants, *r.products)
         if r.reactants.get(key) != r.products.get(key)
     }
-    check_amounts(symbols, starts + settings, changed - symbols.boundary)
+    check_amounts(symbols, starts + settings, changed - symbols.boundary, call)
     if source.getNumConstraints():
         symbols.notes.append("The model's constraints are not checked along paths.")
     if turned:
@@ -67,6 +84,9 @@ def translate(source: Any, scale: float | None, backwards: bool) -> tuple[Model,
         species=list(initial),
         name="" if title == "__main" else title,
     )
+    sizes = {key: symbols.compartment_of(key) for key in symbols.species}
+    sizes = {key: size if size in values or size in rules else "" for key, size in sizes.items()}
+    vars(model)["units"] = Units(scale or 1.0, units.time_unit(source), sizes)
     if negative := signs.negative_at_start(model):
         symbols.notes.append(
             f"The kinetic law of reaction {listed(negative)} is negative at the start. "

@@ -206,6 +206,16 @@ class Symbols:
         """Say whether an expression's value at time 0 differs from path to path."""
         return expr.random or not self.drawn.isdisjoint(expr.names())
 
+    def largest_start(self) -> float:
+        """Return the largest amount with which a species starts, in the file's units."""
+        starts = [self.amount_of(k, self.values[k]) for k in self.species if k in self.values]
+        amounts = [self.at_start(tree, "an initial amount") for tree in starts]
+        return max((amount for amount in amounts if 0 < amount < math.inf), default=0.0)
+
+    def compartment_of(self, species: str) -> str:
+        """Return the name of the size of a species' compartment, if it has one."""
+        return "".join(size.value for size in self._size(species))
+
     def _size(self, species: str) -> list[Expr]:
         """Return the size of a species' compartment, as a list of one factor or none."""
         key = identifier(self.species[species].getCompartment())
@@ -299,7 +309,7 @@ class Symbols:
             if node.op == "binomial" and not self.reads(node.args[0]).isdisjoint(self.species):
                 raise ModelError(
                     f"{key!r} is drawn from {node}, whose trials are the amount of a species. "
-                    "With a scale, that amount need not be whole: read the file without one."
+                    "With a scale, that amount need not be whole: read the file with scale=1."
                 )
         if key not in self.species:
             return self.in_counts(value)

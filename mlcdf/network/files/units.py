@@ -1,12 +1,20 @@
-"""What a file's unit of amount says about the number of molecules."""
+"""What a file's units say about the number of molecules, and about its clock."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from mlcdf.network.files.document import require
 from mlcdf.network.model import MAX_COUNT
+from mlcdf.network.units import SECONDS
 
 AVOGADRO = 6.02214076e23
+
+#: The molecules that are advised for the most plentiful species, as of a protein in a cell.
+USUAL_MOLECULES = 1e5
+
+#: More molecules than this are those of a test tube, and not of a cell.
+_TEST_TUBE = 1e9
 
 _MOLECULES = {"mole": AVOGADRO, "avogadro": AVOGADRO, "item": 1.0, "dimensionless": 1.0}
 _PREFIXES = {0: "", -3: "milli", -6: "micro", -9: "nano", -12: "pico", -15: "femto"}
@@ -35,19 +43,46 @@ def declared_unit(model: Any, species: Any) -> tuple[str, float] | None:
     return label, molecules
 
 
-def advice(model: Any, species: Any, largest: float) -> str:
-    """Say which `scale` the units imply, given the largest initial amount."""
+def time_unit(model: Any) -> str:
+    """Return the name of a file's unit of time, if it has one."""
+    unit = model.getTimeUnits() or "time"
+    definition = model.getUnitDefinition(unit)
+    if definition is None:
+        return "second" if unit == "second" or model.getLevel() == 2 else ""
+    if definition.getNumUnits() != 1 or not definition.getUnit(0).isSecond():
+        return ""
+    part = definition.getUnit(0)
+    power = part.getScale() if abs(part.getScale()) < 300 else 0
+    seconds = 10.0**power * (1 if math.isnan(part.getMultiplier()) else part.getMultiplier())
+    names = (name for name, size in SECONDS.items() if math.isclose(size, seconds, rel_tol=1e-3))
+    return next(names, f"{seconds:g} seconds")
+
+
+def by_molecules(call: Callable[[str], str], largest: float) -> str:
+    """Advise a scale by the largest amount, given how to write the call with a keyword."""
+    if not largest:
+        return f"{call(f'scale={USUAL_MOLECULES:.0f}')} makes one unit so many molecules."
+    return (
+        f"{call(f'molecules={USUAL_MOLECULES:.0f}')} starts the most plentiful species with so "
+        "many molecules. Fewer stand for a smaller volume, with more noise."
+    )
+
+
+def advice(model: Any, species: Any, largest: float, call: Callable[[str], str]) -> str:
+    """Give a call that works, and say what the units imply, given the largest amount."""
     default = ("mole, by default", AVOGADRO) if model.getLevel() == 2 else ("not given", math.nan)
     label, molecules = declared_unit(model, species) or default
+    chosen = by_molecules(call, largest)
     if not molecules > 0:
-        return f"Its unit of amount is {label}. Pass scale=, the number of molecules in one unit."
-    text = f"The file's unit of amount ({label}) implies scale={molecules:.9g} molecules per unit."
-    if molecules * largest > 1e9:
-        verdict = "only adaptive leaps can simulate in reasonable time. Pass that scale, or"
-        if molecules * largest > MAX_COUNT:
-            verdict = "cannot be held. Pass"
+        return f"The file's unit of amount is {label}. {chosen}"
+    count = molecules * (largest or 1)
+    if count > _TEST_TUBE:
+        verdict = "cannot be held" if count > MAX_COUNT else "leave almost no noise"
         return (
-            f"{text} That gives counts up to {molecules * largest:.2g}, which {verdict} a "
-            "smaller scale, which stands for a smaller volume."
+            f"The file's unit of amount ({label}) implies counts up to {count:.2g}, which "
+            f"{verdict}. {chosen}"
         )
-    return f"{text} Pass that to read_model, and amounts are rounded to whole molecules."
+    return (
+        f"{call(f'scale={molecules:.9g}')} takes the file's unit of amount ({label}) at its word, "
+        f"and rounds to whole molecules. Or {chosen}"
+    )

@@ -1,0 +1,61 @@
+"""The view of a model in a notebook."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from mlcdf.network.expression import number
+from mlcdf.network.parser import Formula
+
+#: A `Model`. Its module imports this one.
+Model = Any
+
+#: A cell of up to so many characters stays on one line. A longer one is at least about that wide.
+_ONE_LINE = 40
+
+
+def model_html(model: Model, rules: Mapping[str, Any]) -> str:
+    """Return a table of its reactions, events and `rules` as written, and one of its values."""
+    rows = [_row([model.name, "Reaction", "Propensity"], "th")]
+    for i, reaction in enumerate(model.reactions, 1):
+        equation = reaction.equation + _later(reaction.delay, reaction.then)
+        rows.append(_row([reaction.name or i, equation, reaction.law()]))
+    for event in model.events:
+        trigger = f"{event.trigger}{_later(event.delay)}"
+        rows.append(_row(["Event", trigger, _listed(event.assignments)]))
+    rows += [_row(["Rule", name, tree]) for name, tree in rules.items()]
+    values = {name: number(value) for name, value in model.parameters.items()}
+    notes = {
+        "Initial": _listed({k: model.drawn.get(k, n) for k, n in model.initial.items()}),
+        "Parameters": _listed({k: model.drawn.get(k, value) for k, value in values.items()}),
+        "Boundary": ", ".join(model.boundary),
+    }
+    if model.units.compartments or model.scale != 1:
+        notes["Scale"] = f"{model.scale:.6g} molecules in one unit of the file's amounts"
+        notes["Unit of time"] = model.units.time or "The file states none"
+    below = [_row(note) for note in notes.items() if note[1]]
+    below += [_row(["Warning", slip]) for slip in model.slips]
+    return f"<table>{''.join(rows)}</table><table>{''.join(below)}</table>"
+
+
+def _row(cells: Iterable[object], tag: str = "td") -> str:
+    return f"<tr>{''.join(_cell(str(cell), tag) for cell in cells)}</tr>"
+
+
+def _cell(text: str, tag: str) -> str:
+    width = "white-space:nowrap" if len(text) <= _ONE_LINE else f"min-width:{_ONE_LINE}ch"
+    shown = html.escape(text).replace("-&gt;", "-&NoBreak;&gt;")
+    # The classes keep MathJax from typesetting a name that holds dollar signs.
+    style = f'style="text-align:left;max-width:none;{width}" class="tex2jax_ignore mathjax_ignore"'
+    return f"<{tag} {style}>{shown if len(text) > _ONE_LINE else html.escape(text)}</{tag}>"
+
+
+def _listed(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+
+def _later(delay: Formula | None, then: str | None = None) -> str:
+    wait = "" if delay is None else f" after a delay of {delay}"
+    return f", then {then}{wait}" if then else wait

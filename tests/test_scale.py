@@ -1,0 +1,75 @@
+"""From a file's amounts to molecules, and back to its concentrations."""
+
+import json
+import math
+import re
+
+import pytest
+from laws import keeps_its_promise
+from scipy import stats
+
+import mlcdf
+from mlcdf import Model, ModelError
+
+CELL = """
+    unit time_unit = 60 second
+    compartment cell = 0.5
+    species A in cell = 0.4, B in cell = 0.1, Both in cell
+    Both := A + B
+    A => ; cell * A
+"""
+
+
+def test_molecules_fix_the_scale():
+    model = mlcdf.parse_model(CELL, molecules=1000)
+    assert model.initial == {"A": 1000, "B": 250} and model.scale == pytest.approx(5000)
+    assert model == mlcdf.parse_model(CELL, model.scale)
+    assert mlcdf.models.schlogl().scale == 1
+    assert re.search("Scale.*5000 molecules.*Unit of time.*minute", model._repr_html_())
+
+
+def test_a_concentration_is_in_the_units_of_the_file(tmp_path):
+    model = mlcdf.parse_model(CELL, molecules=1000)
+    row = mlcdf.rate_equations(model, [1], species=["[A]", "[Both]", "[A] / [B]"]).iloc[0]
+    assert row.tolist() == pytest.approx([0.4 / math.e, 0.1 + 0.4 / math.e, 4 / math.e])
+    law = mlcdf.estimate(model, "round(2500 * [A])", 1)
+    assert keeps_its_promise(law, stats.binom(1000, 1 / math.e))
+    law.save(tmp_path / "law")
+    stored = Model.from_dict(json.loads(json.dumps(model.to_dict())))
+    for copy in (stored, mlcdf.load(tmp_path / "law").model, model.zero_over_zero()):
+        larger = copy.replace(parameters={"cell": 1}, initial={"B": 250}, rules={"b": "2 * [B]"})
+        assert mlcdf.simulate(larger, [0]).b.item() == pytest.approx(0.1)
+    with pytest.raises(ModelError, match="Unknown species 'a'"):
+        mlcdf.simulate(model, [0], species="[a]")
+
+
+@pytest.mark.parametrize(
+    ("text", "keywords"),
+    [
+        (CELL, {}),
+        (CELL, {"scale": 1e20}),
+        (CELL, {"scale": 10, "backwards": True}),
+        ("unit substance = 1e-21 mole\n" + CELL, {}),
+        ("unit substance = 1e-3 mole\n" + CELL, {}),
+        ("unit substance = 1e-3 mole; A => ; A; A = 1", {}),
+        ("=> A; 1; A = 0", {"molecules": 100}),
+    ],
+)
+@pytest.mark.filterwarnings("error::mlcdf.MlcdfWarning")
+def test_every_message_gives_calls_that_work(text, keywords, tmp_path):
+    (path := tmp_path / "cell.ant").write_text(text)
+    for read, source in ((mlcdf.parse_model, text), (mlcdf.read_model, path)):
+        with pytest.raises((ModelError, mlcdf.MlcdfWarning)) as caught:
+            read(source, **keywords)
+        calls = re.findall(r"(?:parse|read)_model\(.*?\)", str(caught.value))
+        assert calls
+        for call in calls:
+            assert ("backwards=True" in call) == ("backwards" in keywords)
+            assert isinstance(eval(call, vars(mlcdf) | {"text": text}), Model)
+
+
+def test_bad_options_are_named():
+    with pytest.raises(ValueError, match="either scale or molecules"):
+        mlcdf.parse_model(CELL, 10, molecules=10)
+    with pytest.raises(ValueError, match="molecules must be"):
+        mlcdf.parse_model(CELL, molecules=0)
