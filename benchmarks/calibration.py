@@ -64,7 +64,7 @@ def _route(law: mlcdf.Distribution) -> str:
         return "implicit" if law.details["implicit"] else "leap"
     if len(law.levels) > 1:
         return "smoothed" if law.details["bandwidth"] else "mapped"
-    return "fsp" if law.method == "fsp" else "exact"
+    return law.method if law.method in ("fsp", "expansion") else "exact"
 
 
 def summary(runs: pd.DataFrame) -> pd.Series:

@@ -128,10 +128,10 @@ def exports(python: Path) -> None:
         if isinstance(theirs, str):
             rows.append(row | {"message": " ".join(theirs.replace("#", "").split())[:120]})
             continue
-        floor = _SMALL_SHARE * ours.max(axis=None)
-        gaps = (ours.iloc[-1] - theirs["final"]).abs() / (ours.iloc[-1] + floor)
+        largest = max(ours.max(axis=None), 1)
+        gaps = (ours.iloc[-1] - theirs["final"]).abs() / (ours.iloc[-1] + _SMALL_SHARE * largest)
         row |= {"species": gaps.fillna(np.inf).idxmax(), "difference": gaps.max(skipna=False)}
-        row["their_least"] = theirs["least"] / ours.max(axis=None)
+        row["their_least"] = theirs["least"] / largest
         rows.append(row | {"agrees": row["difference"] < _AGREES})
     if rows:
         table = pd.DataFrame(rows)

@@ -12,8 +12,8 @@ def solve(sbml: str, time: float) -> dict[str, Any] | str:
     """Return the species' final amounts and the least amount on the way, or else the error."""
     try:
         runner = roadrunner.RoadRunner(sbml)
-        runner.integrator.relative_tolerance = 1e-10
-        runner.integrator.absolute_tolerance = 1e-12
+        runner.integrator.relative_tolerance = 1e-12
+        runner.integrator.absolute_tolerance = 1e-18
         runner.integrator.maximum_num_steps = 10**6
         document = runner.model
         amounts = document.getFloatingSpeciesIds() + document.getBoundarySpeciesIds()

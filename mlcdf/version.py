@@ -3,7 +3,7 @@
 import functools
 import platform
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 @functools.cache

@@ -86,6 +86,7 @@ PRODUCT_STATE = 1.5
 FACTORING = 3e5
 FACTORING_ENTRY = 60
 FACTORING_UPDATE = 0.06  # for each entry, times the states in a cross-section
+FACTORING_ORDER = 7  # for each state, times the square of the sizes that a burst can have
 SOLVE = 3e4
 SOLVE_STATE = 20
 SOLVE_ENTRY = 2

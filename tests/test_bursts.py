@@ -75,6 +75,12 @@ def test_poisson_bursts_in_the_long_run():
     assert (law.mean(), law.var()) == pytest.approx((12, 12 + 2 * 36 / 2), rel=1e-6)
 
 
+def test_poisson_bursts_of_a_template():
+    reactions = {"-> poisson(5) A": 1, "A ->": 1, "A -> A + P": 4, "P ->": 1}
+    law = mlcdf.estimate(Model([Reaction(*each) for each in reactions.items()]), "P", math.inf)
+    assert (law.mean(), law.var()) == pytest.approx((20, 160), rel=1e-4)
+
+
 def test_a_burst_can_end_in_a_state_of_rest():
     model = Model([Reaction("V -> geometric(4) P", rate=1)], {"V": 3})
     assert keeps_its_promise(mlcdf.estimate(model, "P", math.inf, 1e-6), steady(3, 4))
@@ -150,6 +156,17 @@ def test_bad_bursts_are_named(equation, message):
 
 @pytest.mark.parametrize("tau", [None, "auto"])
 def test_a_bad_size_in_a_run_is_named(tau, either_kernel):
-    model = Model([Reaction("A -> poisson(A - 2) P", rate=1)], {"A": 5})
+    model = Model([Reaction("A -> poisson(A - 3) P", rate=1)], {"A": 5})
     with pytest.raises(SimulationError, match=r"size of the burst of reaction 'A -> poisson"):
         mlcdf.simulate(model, [50], 3, tau)
+
+
+@pytest.mark.parametrize("tau", [None, "auto"])
+def test_a_size_reads_the_counts_from_before_the_firing(tau):
+    model = Model([Reaction("X -> binomial(X, 1) Y", rate=1)], {"X": 3})
+    assert mlcdf.simulate(model, [99], 1, tau).Y.item() == 3 + 2 + 1
+
+
+def test_the_rate_equations_take_the_mean_of_any_steady_draw():
+    for model in (gene(3, "gamma(2, 2)"), gene(3, 4, "round(gamma(2, b / 2))")):
+        assert mlcdf.rate_equations(model, [50]).P[50] == pytest.approx(12)

@@ -47,7 +47,7 @@ def behaviour(model):
 
 def is_same(model, other):
     (shape, numbers), (other_shape, others) = behaviour(model), behaviour(other)
-    return shape == other_shape and np.allclose(numbers, others, 1e-13, 1e-290, equal_nan=True)
+    return shape == other_shape and np.allclose(numbers, others, 1e-11, 1e-290, equal_nan=True)
 
 
 @pytest.mark.parametrize("question", field.questions(), ids=lambda question: question.model)

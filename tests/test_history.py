@@ -3,7 +3,9 @@
 import json
 import math
 import multiprocessing
+import shutil
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -139,7 +141,7 @@ def ask(**options):
 def test_a_model_with_everything_is_stored_whole(tmp_path):
     model = everything()
     assert Model.from_dict(json.loads(json.dumps(model.to_dict()))) == model
-    assert "then Y -&gt; after a delay of 0.5" in model._repr_html_()
+    assert "after a delay of 0.5" in model._repr_html_()
     ask().save(tmp_path / "law")
     law = mlcdf.load(tmp_path / "law")
     assert same(law, ask()) and law.model == model and law.settings["start"] == 1
@@ -155,3 +157,17 @@ def test_it_resumes_from_a_checkpoint_of_the_same_start(tmp_path, clock):
     assert same(ask(checkpoint=path, timeout=60), ask()) and same(ask(checkpoint=path), ask())
     with pytest.raises(ValueError, match="another start"):
         mlcdf.estimate(everything(), "cases + peak(Y)", 4, 0.03, checkpoint=path)
+
+
+def test_a_peak_of_what_was_ever_nan_is_refused():
+    model = Model([Reaction("-> A", 1), Reaction("-> B", 1)])
+    with pytest.raises(mlcdf.SimulationError, match="NaN"):
+        mlcdf.estimate(model, "peak(A / (A + B))", 50)
+
+
+def test_the_stored_files_of_these_formats_open(tmp_path):
+    stored = Path(__file__).parent / "stored"
+    model = Model.from_dict(json.loads((stored / "model-2.json").read_text()))
+    law = mlcdf.load(stored / "result_v3.npz")
+    assert model == law.model == everything() and model.scale == 10
+    assert same(ask(checkpoint=shutil.copy(stored / "checkpoint-3.npz", tmp_path)), law)

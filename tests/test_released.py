@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import json
 import operator
 import re
 from pathlib import Path
@@ -12,7 +13,8 @@ from laws import birth_death
 import mlcdf
 
 ROOT = Path(__file__).parents[1]
-RELEASED = (ROOT / "tests" / "stored" / "api.txt").read_text(encoding="utf-8").splitlines()[1:]
+LINES = (ROOT / "tests" / "stored" / "api.txt").read_text(encoding="utf-8").splitlines()
+RELEASED = [line for line in LINES if not line.startswith("#")]
 
 
 def arguments(text):
@@ -53,6 +55,20 @@ def test_a_changed_signature_is_noticed(changed):
     check(lambda a, b=1, c=2: 0, "(a, b=1)")
     with pytest.raises(AssertionError):
         check(changed, "(a, b=1)")
+
+
+def test_all_that_is_public_is_listed():
+    names = [f"{part}.{name}" for part in ("models", "plots") for name in vars(mlcdf)[part].__all__]
+    assert {*names, *mlcdf.__all__} <= {line.partition("(")[0] for line in RELEASED}
+
+
+def test_a_stored_model_opens_and_is_stored_as_it_was():
+    data = json.loads((ROOT / "tests" / "stored" / "model-1.json").read_text())
+    model = mlcdf.Model.from_dict(data)
+    assert model.to_dict() == data
+    assert model == mlcdf.parse_model(
+        "J: X => ; k*X; X = 9; k = 2; T = 0.5; total := 2*X; at time > T: X = 70"
+    )
 
 
 def test_results_keep_their_attributes():

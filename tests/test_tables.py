@@ -163,7 +163,7 @@ def test_a_time_before_the_start_is_named():
 def test_a_parameter_that_an_event_has_set_can_be_carried():
     model = birth_death(events=[Event("time >= 1", {"birth": 0})])
     rows = mlcdf.simulate(model, [2], 50, species=["X", "birth"], rng=1)
-    with pytest.warns(MlcdfWarning, match="sets the parameter birth"):
+    with pytest.warns(MlcdfWarning, match="may have set birth"):
         mlcdf.simulate(model.replace(initial=rows[["X"]]), [40], start=2)
     for initial in (rows, rows.iloc[0]):
         assert not mlcdf.simulate(model.replace(initial=initial), [40], 9, start=2, rng=1).X.any()
@@ -195,3 +195,41 @@ def test_bad_rows_are_named(columns, message):
 def test_rows_of_several_times_earn_a_warning():
     with pytest.warns(MlcdfWarning, match=r"xs\(2, level='time'\)"):
         DOSED.replace(initial=mlcdf.simulate(DOSED, [1, 2], 3))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"events": [Event("X >= 3", {"birth": "10 * birth"})]}, "may have set birth"),
+        ({"events": [Event("time >= death", {"death": "death + 1"})]}, "may have set death"),
+        ({"parameters": {"birth": "gamma(1, 5)"}}, "may have set birth"),
+        ({"events": [Event("time >= 1", {"X": 0}, delay=5)]}, "were waiting at start=2"),
+    ],
+)
+def test_what_a_row_lacks_earns_a_warning(changes, message):
+    model = birth_death().replace(**changes)
+    row = mlcdf.simulate(model, [2], species=["X", "2 * X", "peak(X)"], rng=1).iloc[0]
+    with pytest.warns(MlcdfWarning, match=message):
+        mlcdf.simulate(model.replace(initial=row), [3], start=2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_event_that_is_still_to_come_earns_none():
+    model = birth_death(events=[Event("time >= 5", {"birth": 0})])
+    rows = mlcdf.simulate(model, [2], 9, rng=1)
+    assert not mlcdf.simulate(model.replace(initial=rows), [50], 9, start=2, rng=1).X.any()
+
+
+def test_an_output_reads_the_time_that_was_asked():
+    times = np.arange(2, 60) / 10
+    for solve in (mlcdf.simulate, mlcdf.rate_equations):
+        assert solve(DOSED, times, species="time", start=0.2).values.ravel().tolist() == [*times]
+
+
+@pytest.mark.parametrize("condition", ["a > b", "b < a", "X > b"])
+@pytest.mark.parametrize("method", ["ssa", "leap"])
+def test_no_condition_sees_half_of_an_instant(condition, method):
+    rules = {"a": Schedule([0, 1], [1, 5]), "b": Schedule([0, 1, 2], [4, 6, 5])}
+    model = Model([], {"X": 3}, events=[Event("time >= 1", {"X": 6}), Event("time >= 2", {"X": 0})])
+    law = mlcdf.first_passage(model.replace(rules=rules), condition, 9, 0.1, method=method)
+    assert law.cdf(9) == 0

@@ -18,6 +18,7 @@ from mlcdf.expansion.tape import Derivatives, Tape, Values
 from mlcdf.network.clock import just_after, widen_instants
 from mlcdf.network.derivatives import KINKS
 from mlcdf.network.expression import COMPARISONS, Expr, apply, name
+from mlcdf.program.bursts import Burst
 from mlcdf.program.features import FOR_EXPANSION, FOR_RATE_EQUATIONS
 from mlcdf.program.program import Program
 
@@ -112,10 +113,19 @@ class Kinetics:
                         changes | {burst.species: changes.get(burst.species, 0) + size},
                     )
                     for chance, changes in found
-                    for size, share in burst.stand_ins()
+                    for size, share in self._sizes(burst)
                     if share
                 ]
         return found
+
+    def _sizes(self, burst: Burst) -> list[tuple[float, float]]:
+        if burst.arguments:
+            return burst.stand_ins()
+        if burst.size.timed or not set(burst.size.names()) <= set(self.constants):
+            raise UnfitError(
+                f"The rate equations need a steady size of the burst of {burst.label}."
+            )
+        return [(float(burst.size.evaluate(self.constants)), 1.0)]
 
     def _table(self, rows: Sequence[Mapping[str, float]]) -> np.ndarray:
         table = [[row.get(text, 0) for text in self.species] for row in rows]

@@ -61,7 +61,7 @@ def rate_equations(
 
     asked = checks.times(times)
     outputs = [species] if isinstance(species, str) else species
-    program = Program(model, outputs, start=checks.start(start, asked[0]))
+    program = Program(model, outputs, start=checks.start(start, asked[0]), times=asked.tolist())
     kinetics, spans = Kinetics(program, macroscopic=False), asked - start
     try:
         with machine.one_blas_thread:
@@ -94,6 +94,8 @@ def _history(kinetics: Kinetics, path: Path, times: np.ndarray) -> dict[str, np.
         moments = np.unique(np.r_[times, within.ravel()])
         known = kinetics.values_in(path.at(moments))
         for peak, tree in model.peaks.items():  # an inner one comes first
-            known[peak] = np.fmax.accumulate(np.broadcast_to(tree.evaluate(known), moments.shape))
+            known[peak] = np.maximum.accumulate(
+                np.broadcast_to(tree.evaluate(known), moments.shape)
+            )
             found[peak] = known[peak][np.searchsorted(moments, times)]
     return found

@@ -44,15 +44,16 @@ def elimination_work(states: np.ndarray, spread: int) -> tuple[float, float]:
 
     Elimination fills in with the cross-section of the space. The entries that it makes are a fit
     to SuperLU's on boxes of one to three dimensions, and each further one adds as many again.
-    A burst that has a `spread` of sizes joins so many cross-sections.
+    A burst that has a `spread` of sizes makes more, and makes the pivots slow to order.
     """
     slices = [np.unique(column, return_counts=True)[1].max() for column in states.T]
-    n, section = len(states), min(min(slices, default=1) * spread, len(states))
+    n, section = len(states), min(slices, default=1)
     crowding = max(_dimensions(states) - _FITTED_DIMENSIONS, 0) + 1
     entries = crowding * n * (4 + 4 * math.sqrt(section) + section / 6)
-    entries = max(entries, n * section * (spread > 1))
+    entries = entries * math.sqrt(spread) + n * (spread - 1)
     factoring = work.FACTORING + work.FACTORING_ENTRY * entries
     factoring += work.FACTORING_UPDATE * entries * section * crowding
+    factoring += work.FACTORING_ORDER * n * (spread - 1) ** 2
     return factoring, work.SOLVE + work.SOLVE_STATE * n + work.SOLVE_ENTRY * entries
 
 

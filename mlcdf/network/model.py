@@ -77,6 +77,9 @@ class Model:
         The parameters that are not drawn, and that no event sets.
     scale : float
         The molecules in one unit of its file's amounts. It is 1 for a model written in Python.
+    unsaid : frozenset or None
+        If `replace` was given rows of a table, the parameters that may differ from path to path,
+        and of which it was not told.
     slips : tuple of str
         What is legal in the model, but was probably not meant. Each is also a warning.
     propensities : tuple of Expr
@@ -95,6 +98,7 @@ class Model:
     drawn: Mapping[str, Expr]
     constants: Mapping[str, float]
     units: Units
+    unsaid: frozenset[str] | None = None
     slips: tuple[str, ...]
     _given: dict[str, dict[str, Expr]]
     _meanings: dict[str, Expr]
@@ -370,6 +374,13 @@ class Model:
             self.name,
             self.units,
         )
+        unsaid = self.unsaid
+        if carried is not None:
+            moving = {name for event in self.events for name in event.assignments}
+            moving |= {name for name, tree in self.formulas.items() if tree.random}
+            unsaid = frozenset(moving.intersection(self.parameters).difference(carried))
+        if unsaid is not None:
+            vars(copy)["unsaid"] = unsaid.difference(_formulas("parameters", parameters))
         for slip in copy.slips:
             if slip not in self.slips:
                 warn(slip)
@@ -397,12 +408,12 @@ class Model:
         )
         return copy
 
-    def _split_row(self, initial: Any) -> tuple[Any, dict[str, Any]]:
+    def _split_row(self, initial: Any) -> tuple[Any, dict[str, Any] | None]:
         """Return the counts and the parameters in rows of a table. Anything else is all counts."""
         if not hasattr(initial, "items"):
-            return initial, {}
+            return initial, None
         if hasattr(initial, "columns"):
-            row = _rows_of(initial.drop(columns=list(self.rules), errors="ignore"))
+            row = _rows_of(initial.drop(columns=list(filter(self._is_derived, initial.columns))))
             earlier = [k for k, tree in self.drawn.items() if tree.op == "column" and k not in row]
             if earlier and len(initial) > 1:
                 raise ModelError(
@@ -412,9 +423,13 @@ class Model:
         else:
             row = dict(initial.items())
             if not (hasattr(initial, "index") or set(row) >= {*self.species, *self.rules}):
-                return row, {}
+                return row, None
         carried = {name: row.pop(name) for name in self.parameters if name in row}
-        return {name: value for name, value in row.items() if name not in self.rules}, carried
+        return {name: value for name, value in row.items() if not self._is_derived(name)}, carried
+
+    def _is_derived(self, column: object) -> bool:
+        """Say whether a column of a table holds a rule or an expression."""
+        return column in self.rules or bool(re.search(r"[(\[+*/]", str(column)))
 
     @property
     def is_extended(self) -> bool:

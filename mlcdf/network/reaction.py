@@ -91,6 +91,7 @@ class Reaction:
         A label for tables and error messages, and for the output ``firings(name)``.
     delay
         A number, an expression or a draw. Net losses happen at once, and net gains after it.
+        Like a burst's size, it reads the counts from before the firing.
     then
         A second equation. The whole of the first then happens at once, and this after the delay.
 

@@ -235,24 +235,25 @@ def _immortal(model: Model) -> Iterator[str]:
             )
 
 
-def forgotten_events(model: Model, start: float) -> Iterator[str]:
-    """Find a parameter that an event in time would have set before a later start."""
-    times = just_after(np.linspace(0, start, 1001))
-    settings: dict[str, list[float]] = {}
+def left_behind(model: Model, start: float) -> Iterator[str]:
+    """Find what a run up to a later start may have had, and the row that it left does not."""
+    if model.unsaid is None:
+        return
+    times, changed = just_after(np.linspace(0, start, 1001)), set(model.drawn)
+    waiting = [reaction.label for reaction in model.reactions if reaction.delay is not None]
     for event, trigger in zip(model.events, model.triggers(), strict=True):
-        values = {k: model.expand(v) for k, v in event.assignments.items() if k not in model.drawn}
-        if not set(trigger.names()) <= set(model.constants):
-            continue
-        if np.any(trigger.evaluate(model.constants, times)):
-            for name in values.keys() & model.parameters.keys():
-                is_known = model.is_constant(values[name])
-                value = values[name].evaluate(model.constants) if is_known else math.nan
-                settings.setdefault(name, []).append(float(value))
-    for name, found in settings.items():
-        if not any(map(math.isnan, found)) and model.parameters[name] not in found:
-            yield (
-                f"An event before start={start:g} sets the parameter {name}, but the run begins "
-                f"with {name} = {model.parameters[name]:g}. Give its value then to "
-                f"replace(parameters=), or carry it in the rows: simulate(..., species="
-                f"[*model.species, {name!r}])."
-            )
+        is_foreseen = set(trigger.names()) <= set(model.constants)
+        if not is_foreseen or np.any(trigger.evaluate(model.constants, times)):
+            changed.update(event.assignments)
+            waiting += [event.label] * (event.delay is not None)
+    if lost := sorted(changed & model.unsaid):
+        yield (
+            f"By start={start:g}, an event or a draw may have set {', '.join(lost)}, and the rows "
+            "do not say to what. Carry the values in them, with simulate(..., species="
+            f"[*model.species, *{lost}]), or give them to replace(parameters=)."
+        )
+    if waiting:
+        yield (
+            f"Firings of the {waiting[0]} that were waiting at start={start:g} are not part of a "
+            "row, and never come. To keep them, run from the beginning."
+        )

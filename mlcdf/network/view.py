@@ -13,7 +13,7 @@ from mlcdf.network.parser import Formula
 Model = Any
 
 #: A cell of up to so many characters stays on one line. A longer one is at least about that wide.
-_ONE_LINE = 40
+_ONE_LINE = 24
 
 
 def model_html(model: Model, rules: Mapping[str, Any]) -> str:
@@ -45,11 +45,13 @@ def _row(cells: Iterable[object], tag: str = "td") -> str:
 
 
 def _cell(text: str, tag: str) -> str:
-    width = "white-space:nowrap" if len(text) <= _ONE_LINE else f"min-width:{_ONE_LINE}ch"
-    shown = html.escape(text).replace("-&gt;", "-&NoBreak;&gt;")
+    shown, width = html.escape(text), "white-space:nowrap"
+    if len(text) > _ONE_LINE:  # it may break after an underscore, and never within an arrow
+        shown = shown.replace("-&gt;", '<span style="white-space:nowrap">-&gt;</span>')
+        shown, width = shown.replace("_", "_<wbr>"), f"min-width:{_ONE_LINE}ch"
     # The classes keep MathJax from typesetting a name that holds dollar signs.
     style = f'style="text-align:left;max-width:none;{width}" class="tex2jax_ignore mathjax_ignore"'
-    return f"<{tag} {style}>{shown if len(text) > _ONE_LINE else html.escape(text)}</{tag}>"
+    return f"<{tag} {style}>{shown}</{tag}>"
 
 
 def _listed(values: Mapping[str, Any]) -> str:

@@ -50,7 +50,7 @@ class Program:
     each parameter that an event sets or that is drawn.
 
     With `until`, the one output is a condition, and its value is the time when it first holds. All
-    times count from `start`.
+    times count from `start`, but for the `times` at which outputs will be read.
 
     Attributes
     ----------
@@ -72,12 +72,13 @@ class Program:
         outputs: Sequence[str] | None = None,
         until: bool = False,
         start: float = 0.0,
+        times: Sequence[float] = (),
     ) -> None:
         if not isinstance(source, Model):
             raise TypeError(f"model must be a Model, not {source!r}. For a file, use read_model.")
         outputs = [*source.species, *source.rules] if outputs is None else list(outputs)
         self.source, self.start = source, start
-        self.model = model = Rewritten(source, outputs, until, start)
+        self.model = model = Rewritten(source, outputs, until, start, times)
         self.outputs = {output: forgiving(tree) for output, tree in model.outputs.items()}
         self.goal = model.outputs[outputs[0]] if until else None
         relevant = self._lay_out()

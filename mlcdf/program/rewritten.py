@@ -20,6 +20,7 @@ The added names are in angle brackets, so that none can be the user's.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +32,9 @@ from mlcdf.network.parser import Formula, parse
 from mlcdf.network.reaction import Event, Reaction
 from mlcdf.network.tables import Schedule
 from mlcdf.program.bursts import KNOWN, Burst
+
+#: So many output times are mended, since a tree's size has a limit.
+_MENDED = 10_000
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,9 @@ class Rewritten:
         The tables, end to end. The operation "entry" reads one number.
     """
 
-    def __init__(self, source: Model, outputs: list[str], until: bool, start: float) -> None:
+    def __init__(
+        self, source: Model, outputs: list[str], until: bool, start: float, times: Sequence[float]
+    ) -> None:
         self.reactions, self.boundary = source.reactions, source.boundary
         self.initial: dict[str, float] = dict(source.initial)
         self.parameters, self.constants = dict(source.parameters), dict(source.constants)
@@ -77,6 +83,8 @@ class Rewritten:
         self._schedules: dict[Schedule, tuple[Expr, Expr]] = {}
         # What is due at the start, to within rounding, has happened by then.
         self._start, self._origin = start, clock.just_after(clock.just_after(start)) * (start > 0)
+        self._now = TIME + self._origin if start else TIME
+        self._asked = _as_asked(start, times)
 
         self.propensities = [self._timed(law) for law in source.propensities]
         self.changes = [self._changes(reaction) for reaction in source.reactions]
@@ -117,28 +125,35 @@ class Rewritten:
         return f"<{text}>"
 
     def _changes(self, reaction: Reaction) -> dict[str, int]:
-        now = self._whole(reaction, reaction.label)
+        net, label = self._source.changes(reaction), reaction.label
         if reaction.delay is None:
-            return now
-        if reaction.sequel:
-            later = self._whole(reaction.sequel, reaction.label)
+            return self._with_bursts(net, reaction, label)
+        if sequel := reaction.sequel:
+            now = self._with_bursts(net, reaction, label)
+            later = self._with_bursts(self._source.changes(sequel), sequel, label)
         else:
-            later = {text: n for text, n in now.items() if n > 0}
-            now = {text: n for text, n in now.items() if n < 0}
-        length = self._timed(self._source.expand(reaction.delay))
-        return now | self._flag(Delay(length, tuple(later.items()), reaction.label))
+            now = {text: n for text, n in net.items() if n < 0}
+            later = self._with_bursts({k: n for k, n in net.items() if n > 0}, reaction, label)
+        length = self._before(reaction.delay, now)
+        return now | self._flag(Delay(length, tuple(later.items()), label))
 
-    def _whole(self, reaction: Reaction, label: str) -> dict[str, int]:
-        """Return all that an equation changes, with a flag for each burst."""
-        source = self._source
-        found = source.changes(reaction)
+    def _with_bursts(
+        self, changes: dict[str, int], reaction: Reaction, label: str
+    ) -> dict[str, int]:
+        """Return some changes, with a flag for each burst of a reaction."""
+        source, found = self._source, dict(changes)
         for species, written in reaction.bursts.items():
-            size = self._timed(source.expand(written))
-            is_known = size.op in KNOWN and all(map(source.is_constant, size.args))
+            size = self._before(written, changes)
+            is_known = size.op in KNOWN and source.is_constant(apply("+", *size.args))
             arguments = [float(arg.evaluate(self.constants)) for arg in size.args if is_known]
             if species not in source.boundary:
                 found |= self._flag(Burst(species, size, tuple(arguments), label))
         return found
+
+    def _before(self, formula: Formula, changes: dict[str, int]) -> Expr:
+        """Return what has a formula's value from before some changes, when read after them."""
+        undone = {text: name(text) + -n for text, n in changes.items()}
+        return self._timed(self._source.expand(formula)).substitute(undone)
 
     def _flag(self, sequel: Burst | Delay) -> dict[str, int]:
         """Return the change that sets off a burst or a delay. Equal ones share a flag."""
@@ -175,13 +190,12 @@ class Rewritten:
             delay=None if event.delay is None else written(event.delay),
         )
 
-    def _timed(self, tree: Expr, in_event: bool = False, origin: float | None = None) -> Expr:
+    def _timed(self, tree: Expr, in_event: bool = False, now: Expr | None = None) -> Expr:
         """Return a tree on the simulators' clock, and without schedules."""
-        origin = self._origin if origin is None else origin
 
         def leaf(node: Expr) -> Expr:
             if node.op == "time":
-                return TIME + origin if origin else node
+                return now or self._now
             if node.value not in self._schedules:
                 self._schedules[node.value] = self._schedule(node.value)
             return self._schedules[node.value][in_event]
@@ -199,6 +213,7 @@ class Rewritten:
             is_new = np.r_[True, np.diff(values) != 0]
             times, values = times[is_new], values[is_new]
             segments = {"until": np.r_[times[1:], math.inf], "value": values}
+            segments |= {"since": times, "previous": np.r_[values[0], values[:-1]]}
             segments["following"] = np.r_[values[1:], values[-1]]
         table = np.transpose(list(segments.values()))[segments["until"] > 0]
         title = f"schedule {len(self._schedules)}"
@@ -213,14 +228,15 @@ class Rewritten:
         }
         is_over = apply(">=", TIME, held["until"])
         self.events.append(Event(is_over, loads | {place: name(place) + len(held)}, str(schedule)))
-        if not schedule.interpolate:  # another event of the same instant may be computed first
-            return held["value"], apply("if", is_over, held["following"], held["value"])
+        if not schedule.interpolate:  # within an instant, it must not matter whether it has loaded
+            loaded = apply("if", apply("<", TIME, held["since"]), held["previous"], held["value"])
+            return held["value"], apply("if", is_over, held["following"], loaded)
         line = held["value"] + held["slope"] * (TIME - held["since"])
         line = apply("max", line, 0) if values.min() >= 0 else line  # lest rounding pass 0
         return line, line
 
     def _output(self, tree: Expr, until: bool) -> Expr:
-        timed = self._timed(tree, in_event=until, origin=None if until else self._start)
+        timed = self._timed(tree, in_event=until, now=None if until else self._asked)
         return self._without_past(timed, is_watched=until)
 
     def _without_past(self, tree: Expr, is_watched: bool) -> Expr:
@@ -256,6 +272,17 @@ class Rewritten:
                 if each.name == reaction:
                     changes |= counting
         return counter
+
+
+def _as_asked(start: float, times: Sequence[float]) -> Expr:
+    """Return the model's clock for outputs. It gives some times back to the last bit."""
+    if not start:
+        return TIME
+    losses = {time - start: time - (time - start + start) for time in times if time < math.inf}
+    mends = [
+        apply("==", TIME, span) * loss for span, loss in list(losses.items())[:_MENDED] if loss
+    ]
+    return apply("+", TIME, start, *mends)
 
 
 def _at_zero(tree: Expr) -> Expr:

@@ -49,14 +49,15 @@ class Question:
         until: bool = False,
         start: float = 0.0,
     ) -> None:
-        self.program = Program(model, outputs, until, checks.start(start, times[0]))
-        self.outputs, self.asked = tuple(self.program.outputs), [float(time) for time in times]
+        self.asked = [float(time) for time in times]
+        self.program = Program(model, outputs, until, checks.start(start, times[0]), self.asked)
+        self.outputs = tuple(self.program.outputs)
         self.spans = [time - self.program.start for time in self.asked]
         self.times = np.where(np.isinf(self.spans), FOREVER, self.spans)
         self.endless = self.asked[-1] == math.inf
         if self.endless and (timed := [k for k, v in self.program.outputs.items() if v.timed]):
             raise ValueError(f"The output {timed[0]!r} depends on time, so time must be finite.")
-        forgotten = slips.forgotten_events(model, start) if start else ()
+        forgotten = slips.left_behind(model, start) if start else ()
         for slip in (*filter(None, map(slips.lone_extreme, self.outputs)), *forgotten):
             warn(slip)
 

@@ -86,7 +86,7 @@ class Watch:
         if self._expected and done:
             share = done / self._expected
             reached = self._error / math.sqrt(share)
-            note = f"error {reached:.2g} so far, aiming for {self._error:.2g}" if reached else ""
+            note = f"error {reached:.2g}, aiming for {self._error:.2g}" if reached else ""
         elif self._expected:  # no batch has ended yet
             share, note = min(elapsed * SECOND * self._cores / self._expected, _MOST_GUESSED), ""
         self._bar.update(max(share, elapsed / self._timeout), note)

@@ -8,14 +8,14 @@ from typing import Any
 
 from mlcdf.lanes.draws import advance, peek, seed, uniform
 from mlcdf.lanes.marks import Lanes, Mask, Rows
-from mlcdf.lanes.operations import floor, larger, part, smaller, where
+from mlcdf.lanes.operations import floor, part, smaller, where
 from mlcdf.lanes.record import Address, FixedReals, Ints, Reals, Record, Vectors
 from mlcdf.lanes.routines import routine
 from mlcdf.lanes.values import INT, each, lift, repeat, stack, when
 from mlcdf.lanes.variates import Source
 from mlcdf.network.expression import Expr, number
 from mlcdf.network.model import MAX_COUNT
-from mlcdf.program.arithmetic import Evaluator, evaluator, just_after, just_before
+from mlcdf.program.arithmetic import Evaluator, evaluator, just_after, just_before, operate
 from mlcdf.program.program import Program
 from mlcdf.program.structure import Structure
 from mlcdf.simulators.job import (
@@ -223,7 +223,7 @@ def run_events(job: EventJob, lane: int) -> int:
         for row, tree in job.structure.peaks:  # what the events of time 0 undo has never been
             with when(first[0] >= 0):
                 at, value = row * job.structure.width + lane, _value(job, lane, tree)
-                job.x[at] = where(job.clock[lane] == 0.0, value, larger(value, job.x[at]))
+                job.x[at] = where(job.clock[lane] == 0.0, value, operate("max", job.x[at], value))
         status[0] = where(ran[0] > MAX_CASCADE, CASCADE, status[0])
         leave_if(first[0] < 0)
     return where(status[0] == DONE, ran[0], -status[0])

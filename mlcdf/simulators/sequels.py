@@ -18,7 +18,7 @@ from mlcdf.lanes.operations import anywhere, bitset, larger, lowest, put, scalar
 from mlcdf.lanes.values import repeat, variable, when
 from mlcdf.lanes.variates import Source
 from mlcdf.network.expression import Expr
-from mlcdf.program.arithmetic import Evaluator, evaluator, just_before
+from mlcdf.program.arithmetic import Evaluator, evaluator, just_before, operate
 from mlcdf.simulators.events import EventJob, with_burst
 from mlcdf.simulators.queues import Queue
 
@@ -26,12 +26,6 @@ from mlcdf.simulators.queues import Queue
 def follow_up(job: EventJob, x: Rows, time: Lanes, busy: Mask) -> None:
     """Turn the flags into bursts and waiting firings, and keep up the peaks."""
     structure = job.structure
-    for flag, row, size in structure.bursts:
-        raised = busy & (x[flag] > 0.0)
-        with when(anywhere(raised)):
-            count, valid = with_burst(x[row], _drawn(job, x, time, size, raised))
-            put(x, row, raised & valid, count)
-            put(x, flag, raised, where(valid, 0.0, math.nan))
     for number, (flag, length) in enumerate(structure.delays):
         raised = busy & (x[flag] > 0.0)
         with when(anywhere(raised)):
@@ -43,8 +37,14 @@ def follow_up(job: EventJob, x: Rows, time: Lanes, busy: Mask) -> None:
                 with when(~_queue(job, lane, number).push([scalars(due)[lane]])):
                     scalars(outcome)[lane] = math.nan
             put(x, flag, raised, outcome[0])
+    for flag, row, size in structure.bursts:
+        raised = busy & (x[flag] > 0.0)
+        with when(anywhere(raised)):
+            count, valid = with_burst(x[row], _drawn(job, x, time, size, raised))
+            put(x, row, raised & valid, count)
+            put(x, flag, raised, where(valid, 0.0, math.nan))
     for row, tree in structure.peaks:
-        x[row] = larger(evaluator(job, x, time)(tree), x[row])
+        x[row] = operate("max", x[row], evaluator(job, x, time)(tree))
 
 
 def sooner(job: EventJob, x: Rows, jump: Lanes) -> Lanes:
