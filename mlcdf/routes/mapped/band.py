@@ -3,6 +3,9 @@
 The error of the estimate is nearly a Gaussian process, whose covariance follows from the counts
 of each level. The band is a quantile of the maximum of that process, found by simulating it on
 a grid. This is the Gaussian multiplier bootstrap, at a cost that does not grow with the samples.
+
+It has two margins. The quantile is higher than the confidence, and each level's variance is raised
+as if it held two more pairs that disagree at every x, for rare pairs that it has not yet met.
 """
 
 from __future__ import annotations
