@@ -245,7 +245,7 @@ def test_a_one_way_law_is_left_whole(read, text, rate):
         ("A -> 2 A; k*A*(1 - A/N)", 1, "one-way"),
         ("A => B; k*A - r*B", 2, "irreversible"),
         ("A => C; k*A", 1, "No initial amount is given for 'C'"),
-        ("unit substance = 1e-3 mole; A => ; A", 1, r"millimole.*scale=6\.022\d*e\+20"),
+        ("unit substance = 1e-3 mole; A => ; A", 1, r"millimole.*3e\+21.*molecules="),
     ],
 )
 def test_an_open_choice_is_announced(read, text, count, note):
@@ -267,7 +267,7 @@ def test_the_scale_in_the_error_works(read):
     text = "unit substance = 1e-9 mole; compartment c = 1e-13; species A in c = 2; A => ; c * A"
     with pytest.raises(ModelError, match=r"'A'.*nanomole") as caught:
         read(text)
-    scale = float(re.search(r"scale=(\S+)", str(caught.value))[1])
+    scale = float(re.search(r"scale=(\S+)\)", str(caught.value))[1])
     assert read(text, scale).initial == {"A": 120}
 
 
@@ -280,7 +280,7 @@ def test_an_event_sets_a_concentration(read):
     event = model.events[0]
     assert [value(model, event.trigger, X=x) for x in (19, 20)] == [1, 0]
     assert {k: value(model, v, X=10) for k, v in event.assignments.items()} == {"X": 5, "k": 0.5}
-    with pytest.raises(ModelError, match=r"'E' gives 'X' is 0\.52.*scale="):
+    with pytest.raises(ModelError, match=r"'E' gives 'X' is 0\.52.*molecules="):
         read(text)
 
 
@@ -381,4 +381,4 @@ def test_the_examples_in_the_docs_run(monkeypatch):
     scope = {}
     for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
         exec(block, scope)
-    assert scope["switch"].species == ("U", "V")
+    assert scope["cell"].initial == {"A": 60220}

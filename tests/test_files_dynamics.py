@@ -116,7 +116,7 @@ def test_a_law_that_is_zero_but_for_rounding_rests():
 
 def test_a_fraction_of_a_molecule_from_an_event_is_told_of_scale():
     text = f"{IDLE}dose = 0.1; at time > 1: X = X + dose"
-    with pytest.raises(SimulationError, match="scale"):
+    with pytest.raises(SimulationError, match="molecules="):
         at(read(text), 2)
     assert at(read(text, scale=10), 2)["X"].item() == 1
 
@@ -143,7 +143,7 @@ def test_a_negative_law_names_the_keyword():
     ],
 )
 def test_a_law_that_runs_backwards_follows_its_rate_equation(text, mean):
-    with pytest.warns(MlcdfWarning, match="'J' runs backwards.*noise is too small"):
+    with pytest.warns(MlcdfWarning, match="runs backwards.*'J'.*noise is too small"):
         model = read(text, backwards=True)
     assert_mean(at(model, 1, PATHS)["X"], mean)
 
@@ -312,7 +312,7 @@ def test_a_doubtful_annotation_is_refused(page, function, cause):
         ("k := normal(0, 1)", "rule 'k' holds a random draw"),
         ("=> X; uniform(0, 1)", "propensity.*random draw"),
         ("K: n X => ; X; n = poisson(3)", "stoichiometry.*can change"),
-        ("at time > 1: X = binomial(X, 0.5)", "trials.*without one"),
+        ("at time > 1: X = binomial(X, 0.5)", "trials.*scale=1"),
     ],
 )
 def test_a_draw_that_is_not_simulated_is_refused(text, cause):

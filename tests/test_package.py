@@ -55,7 +55,7 @@ def imports():
 def test_imports_run_one_way():
     graph = imports()
     for result in ("mlcdf.results.distribution", "mlcdf.results.distributions"):
-        graph[result].remove("mlcdf.plots")  # only when it is asked to plot
+        graph[result].remove("mlcdf.plots.__init__")  # only when it is asked to plot
     for module, others in graph.items():
         for other in others:
             mine, theirs = (name.split(".")[1] for name in (module, other))

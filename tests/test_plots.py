@@ -135,3 +135,10 @@ def test_a_point_mass_stands_apart_from_its_bin():
 def test_counts_get_whole_ticks(draw):
     ticks = draw(mlcdf.Distribution([0, 1], [0.5, 1])).get_xticks()
     assert (ticks == ticks.round()).all()
+
+
+@pytest.mark.parametrize("draw", [plots.cdf, plots.pmf])
+def test_a_rough_result_is_marked(draw):
+    rough = Distribution([0, 1], [0.5, 1], error=0.49, converged=False)
+    assert draw(rough, Figure().subplots()).get_title("right") == "Not converged: error 0.49"
+    assert not draw(LAW, Figure().subplots()).get_title("right")

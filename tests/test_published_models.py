@@ -66,7 +66,7 @@ def test_a_rate_that_is_piecewise_constant_in_time():
 def test_nanomoles_need_the_scale_that_the_error_gives():
     with pytest.raises(ModelError, match=r"'a'.*scale=") as caught:
         read(329)
-    scale = float(re.search(r"scale=(\S+)", str(caught.value))[1])
+    scale = float(re.search(r"scale=(\S+)\)", str(caught.value))[1])
     assert scale == pytest.approx(6.02214076e14)
     run(read(329, scale), 1)
 

@@ -6,6 +6,7 @@ import re
 
 import pytest
 from laws import keeps_its_promise
+from matplotlib.figure import Figure
 from scipy import stats
 
 import mlcdf
@@ -73,3 +74,26 @@ def test_bad_options_are_named():
         mlcdf.parse_model(CELL, 10, molecules=10)
     with pytest.raises(ValueError, match="molecules must be"):
         mlcdf.parse_model(CELL, molecules=0)
+
+
+def test_print_and_plots_show_the_unit_of_time():
+    model = mlcdf.parse_model(CELL, molecules=1000)
+    assert {"Species: A = 1000, B = 250", "Unit of time: minute"} <= set(str(model).splitlines())
+    course = mlcdf.estimate(model, "A", [1, 2], tol=0.05)
+    assert mlcdf.plots.bands(course, ax=Figure().subplots()).get_xlabel() == "Time (minute)"
+
+
+def test_a_file_of_counts_is_advised_to_keep_them():
+    text = "S + I => 2 I; 1e-7 * S * I; S = 1e7; I = 1"
+    with pytest.warns(mlcdf.MlcdfWarning) as caught:
+        mlcdf.parse_model(text, molecules=1e5)
+    assert "scale=1) keeps them" in " ".join(str(each.message) for each in caught)
+    assert mlcdf.parse_model(text, scale=1).initial == {"S": 10**7, "I": 1}
+
+
+def test_the_advice_on_an_empty_source_works():
+    with pytest.warns(mlcdf.MlcdfWarning, match=r"replace\(boundary=\['Source'\]\)"):
+        model = mlcdf.parse_model("Source => X; 3; Source = 0; X = 0")
+    mended = model.replace(boundary=["Source"])
+    assert not mended.slips and mended.replace(boundary=["Source"]) == mended
+    assert mlcdf.rate_equations(mended, [2])["X"].item() == pytest.approx(6)

@@ -64,7 +64,7 @@ SLIPS = [
     ),
     (
         lambda: mlcdf.parse_model("J: src => X; 100; src = 0; X = 0"),
-        r"'J'.*never fire.*write \$src",
+        r"'J'.*never fire.*replace\(boundary=\[.src.\]\)",
         lambda: mlcdf.parse_model("J: $src => X; 100; src = 0; X = 0"),
         100,
     ),

@@ -78,7 +78,8 @@ def arrivals(rng: np.random.Generator, wishes: Wishes) -> System:
         "lifetime": [arrival("-> X", then="X ->", delay=f"gamma({shape}, {lag} / {shape})")],
     }[kind] + [Reaction("X ->", rate=decay)] * (kind != "lifetime")
     firings = 0 if is_countless else number * (_BURST if kind == "bursts" else 1)
-    load = work.Load(2, firings + _BURST * rows, decay * horizon, smooth=False)
+    leapable = kind not in ("delay", "lifetime")
+    load = work.Load(2, firings + _BURST * rows, decay * horizon, smooth=False, leapable=leapable)
     features = [kind] + ["schedule"] * (rows > 1) + ["later"] * (start > 0)
     rules = {"inflow": Schedule(start + knots, rates) if rows > 1 else rates[0]}
     return System(reactions, {}, list(exposures), laws, load, features, rules=rules, start=start)

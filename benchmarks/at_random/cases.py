@@ -112,7 +112,7 @@ def draw(seed: int) -> Case:
     allowed = _MOST_SECONDS * (_HASTE if hurried else 1)
     while True:
         system = family(rng, wishes)
-        other = neighbour(rng, wishes.horizon) if accompanied else None
+        other = neighbour(rng, wishes.horizon, system.load.leapable) if accompanied else None
         passage = system.passage if wishes.passage else None
         times = grid_times[-1:] if passage else grid_times
         outputs = [system.outputs[i] for i in rng.permutation(len(system.outputs))[:wanted]]

@@ -5,6 +5,7 @@ It shares that one's leaps, so it sets their length when it is fast, and takes t
 
 import numpy as np
 
+from benchmarks.at_random import work
 from benchmarks.at_random.linear import GONE, Linear
 from benchmarks.at_random.system import (
     FASTEST,
@@ -20,10 +21,14 @@ from benchmarks.at_random.system import (
 #: The most by which a reverse rate differs from its forward one.
 _LOPSIDED = 3
 
+#: The most molecules beside a network that allows no leaps.
+_MOST_SINGLY = 1000
 
-def neighbour(rng: np.random.Generator, horizon: float) -> System:
+
+def neighbour(rng: np.random.Generator, horizon: float, leapable: bool = True) -> System:
     """Draw an exchange between two species, with a flow through it that is no faster."""
-    size, exchange = log_uniform(rng, FEWEST, MOST), log_uniform(rng, SLOWEST, FASTEST)
+    size = log_uniform(rng, FEWEST, MOST if leapable else _MOST_SINGLY)
+    exchange = log_uniform(rng, SLOWEST, FASTEST)
     through = log_uniform(rng, SLOWEST, exchange)
     rates = {
         (GONE, "U"): size * through,
@@ -33,5 +38,6 @@ def neighbour(rng: np.random.Generator, horizon: float) -> System:
     }
     start = {"U": round(size), "V": one_of(rng, [0, round(size)])}
     network = Linear(["U", "V"], {k: rounded(v / horizon) for k, v in rates.items()}, start)
-    load = network.load(horizon)
+    firings = size * sum(rate for (source, _), rate in rates.items() if source != GONE)
+    load = network.load(horizon) if leapable else work.Load(len(rates), firings, 0)
     return System(network.reactions(), dict(start), ["U", "V"], network.laws, load, [])

@@ -45,6 +45,7 @@ class Load:
     switches: float = 0.0  # the times that a catalyst comes or goes
     truth_seconds: float = 0.0
     effort: float = 1.0  # the factor by which curved or steep laws multiply the leaps
+    leapable: bool = True  # or else every firing is simulated, also those of a neighbour
 
     def beside(self, other: Load) -> Load:
         """Return the load of two networks in one model."""
@@ -56,6 +57,7 @@ class Load:
             self.switches + other.switches,
             self.truth_seconds + other.truth_seconds,
             max(self.effort, other.effort),
+            self.leapable and other.leapable,
         )
 
     def seconds(self, times: int, outputs: int, tol: float) -> float:

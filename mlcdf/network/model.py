@@ -11,7 +11,7 @@ from types import MappingProxyType
 from typing import Any
 
 from mlcdf.errors import ModelError, unknown_name, warn
-from mlcdf.network import chance, clock, delays, history, slips, tables, view, zeros
+from mlcdf.network import chance, clock, delays, history, rows, slips, tables, view, zeros
 from mlcdf.network.exponentials import with_expm1
 from mlcdf.network.expression import NAME, TIME, Expr, apply, number
 from mlcdf.network.expression import name as named
@@ -116,7 +116,7 @@ class Model:
         name: str = "",
     ) -> None:
         if hasattr(initial, "columns"):
-            initial = _rows_of(initial)
+            initial = rows.columns(initial)
         self._build(reactions, initial, parameters, events, rules, boundary, species, name)
         for slip in self.slips:
             warn(slip)
@@ -332,6 +332,7 @@ class Model:
         initial: Mapping[str, Formula] | None = None,
         events: Iterable[Event] | None = None,
         rules: Mapping[str, Formula | Schedule] | None = None,
+        boundary: Iterable[str] = (),
     ) -> Model:
         """Return a changed copy. Other numbers alone need no new kernels.
 
@@ -344,9 +345,11 @@ class Model:
             All the events of the copy.
         rules
             Rules to add or to change. A rule takes the place of a parameter of its name.
+        boundary
+            Species to add to those that reactions neither change nor run out of.
         """
         given = dict(self._given)
-        counts, carried = self._split_row(initial)
+        counts, carried = rows.split(self, initial)
         for kind, noun, values in (
             ("parameters", "parameter", carried),
             ("parameters", "parameter", parameters),
@@ -369,7 +372,7 @@ class Model:
             {k: tree for k, tree in given["parameters"].items() if k not in given["rules"]},
             self.events if events is None else events,
             given["rules"],
-            self.boundary,
+            dict.fromkeys(self.boundary + _items("boundary", boundary, str)),
             self.species,
             self.name,
             self.units,
@@ -407,29 +410,6 @@ class Model:
             self.units,
         )
         return copy
-
-    def _split_row(self, initial: Any) -> tuple[Any, dict[str, Any] | None]:
-        """Return the counts and the parameters in rows of a table. Anything else is all counts."""
-        if not hasattr(initial, "items"):
-            return initial, None
-        if hasattr(initial, "columns"):
-            row = _rows_of(initial.drop(columns=list(filter(self._is_derived, initial.columns))))
-            earlier = [k for k, tree in self.drawn.items() if tree.op == "column" and k not in row]
-            if earlier and len(initial) > 1:
-                raise ModelError(
-                    f"{earlier[0]!r} starts from the rows of another table. Give one table with "
-                    "all the columns."
-                )
-        else:
-            row = dict(initial.items())
-            if not (hasattr(initial, "index") or set(row) >= {*self.species, *self.rules}):
-                return row, None
-        carried = {name: row.pop(name) for name in self.parameters if name in row}
-        return {name: value for name, value in row.items() if not self._is_derived(name)}, carried
-
-    def _is_derived(self, column: object) -> bool:
-        """Say whether a column of a table holds a rule or an expression."""
-        return column in self.rules or bool(re.search(r"[(\[+*/]", str(column)))
 
     @property
     def is_extended(self) -> bool:
@@ -501,6 +481,9 @@ class Model:
             f"<Model{title}: {len(self.species)} species, {len(self.reactions)} reactions{events}>"
         )
 
+    def __str__(self) -> str:
+        return view.model_text(self)
+
     def _repr_html_(self) -> str:
         return view.model_html(self, self._given["rules"])
 
@@ -514,19 +497,6 @@ def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
         if not isinstance(item, kind):
             raise ModelError(f"{wanted}. It holds {item!r:.200}.")
     return items
-
-
-def _rows_of(table: Any) -> dict[str, Any]:
-    """Return the columns of a DataFrame, or its numbers if it has one row."""
-    if not len(table):
-        raise ModelError("initial has no rows. Give it one or more.")
-    if "time" in table.index.names and (times := table.index.unique("time")).size > 1:
-        warn(
-            f"initial has rows from {times.size} times, and each path starts from any of them. To "
-            f"go on from the last, give table.xs({times.max():g}, level='time')."
-        )
-    columns = tables.columns_of(table)
-    return columns if len(table) > 1 else {name: each.values[0] for name, each in columns.items()}
 
 
 def _formulas(argument: str, values: Mapping[str, Any] | None) -> dict[str, Expr]:

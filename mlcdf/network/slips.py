@@ -178,8 +178,7 @@ def _starved(model: Model, stated: Collection[str]) -> Iterator[str]:
             elif name not in law.names() and law.evaluate(start) > 0:
                 yield (
                     f"{never} Its propensity does not depend on {name}. If that is only a source, "
-                    f"list it in boundary= (in Antimony, write ${name}; in SBML, set "
-                    "boundaryCondition)."
+                    f"list it in boundary=, as model.replace(boundary=[{name!r}]) does."
                 )
             elif name not in stated and (name not in made or not present):
                 yield f"{never} Give it a count in initial=, or state there that it is 0."

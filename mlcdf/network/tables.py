@@ -37,8 +37,8 @@ class Schedule:
     def __init__(self, times: ArrayLike, values: ArrayLike, interpolate: bool = False) -> None:
         if interpolate not in (True, False):
             raise TypeError(f"interpolate must be True or False, not {interpolate!r}.")
-        knots = _numbers(times, "The times of a Schedule")
-        heights = _numbers(values, "The values of a Schedule")
+        knots = finite_row(times, "The times of a Schedule")
+        heights = finite_row(values, "The values of a Schedule")
         if len(knots) != len(heights):
             raise ModelError(
                 f"A Schedule has {len(knots)} times and {len(heights)} values. Give one value for "
@@ -91,18 +91,7 @@ class Column:
         return f"<one of {len(self.values):,} rows>"
 
 
-def columns_of(table: Any) -> dict[str, Column]:
-    """Return the columns of a DataFrame."""
-    if not table.columns.is_unique:
-        repeated = table.columns[table.columns.duplicated()][0]
-        raise ModelError(f"initial has more than one column {repeated!r}. Keep one.")
-    return {
-        name: Column(tuple(_numbers(table[name], f"The values of {name!r} in initial").tolist()))
-        for name in table.columns
-    }
-
-
-def _numbers(given: Any, subject: str) -> np.ndarray:
+def finite_row(given: Any, subject: str) -> np.ndarray:
     """Return some data as floats, if they are a row of finite numbers."""
     try:
         is_dated = np.asarray(given).dtype.kind in "mM" or hasattr(given, "dt")
@@ -130,7 +119,7 @@ def leaf_of(data: Any) -> Expr | None:
     if isinstance(data, dict) and set(data) == {"times", "values", "interpolate"}:
         data = Schedule(**data)
     elif isinstance(data, dict) and set(data) == {"column"}:
-        data = Column(tuple(_numbers(data["column"], "The values of a column").tolist()))
+        data = Column(tuple(finite_row(data["column"], "The values of a column").tolist()))
     if isinstance(data, Schedule | Column):
         return Expr("schedule" if isinstance(data, Schedule) else "column", value=data)
     return None

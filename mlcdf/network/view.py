@@ -1,4 +1,4 @@
-"""The view of a model in a notebook."""
+"""The views of a model: in a notebook, and as text."""
 
 from __future__ import annotations
 
@@ -16,8 +16,15 @@ Model = Any
 _ONE_LINE = 24
 
 
+def model_text(model: Model) -> str:
+    """Return its size, and a line for each kind of value."""
+    return "\n".join([repr(model), *(f"{kind}: {text}" for kind, text in _values(model))])
+
+
 def model_html(model: Model, rules: Mapping[str, Any]) -> str:
-    """Return a table of its reactions, events and `rules` as written, and one of its values."""
+    """Return a table of its values, and one of its reactions, events and `rules` as written."""
+    above = [_row(note) for note in _values(model)]
+    above += [_row(["Warning", slip]) for slip in model.slips]
     rows = [_row([model.name, "Reaction", "Propensity"], "th")]
     for i, reaction in enumerate(model.reactions, 1):
         equation = reaction.equation + _later(reaction.delay, reaction.then)
@@ -26,18 +33,20 @@ def model_html(model: Model, rules: Mapping[str, Any]) -> str:
         trigger = f"{event.trigger}{_later(event.delay)}"
         rows.append(_row(["Event", trigger, _listed(event.assignments)]))
     rows += [_row(["Rule", name, tree]) for name, tree in rules.items()]
+    return f"<table>{''.join(above)}</table><table>{''.join(rows)}</table>"
+
+
+def _values(model: Model) -> list[tuple[str, str]]:
     values = {name: number(value) for name, value in model.parameters.items()}
     notes = {
-        "Initial": _listed({k: model.drawn.get(k, n) for k, n in model.initial.items()}),
+        "Species": _listed({k: model.drawn.get(k, n) for k, n in model.initial.items()}),
         "Parameters": _listed({k: model.drawn.get(k, value) for k, value in values.items()}),
         "Boundary": ", ".join(model.boundary),
     }
     if model.units.compartments or model.scale != 1:
         notes["Scale"] = f"{model.scale:.6g} molecules in one unit of the file's amounts"
         notes["Unit of time"] = model.units.time or "The file states none"
-    below = [_row(note) for note in notes.items() if note[1]]
-    below += [_row(["Warning", slip]) for slip in model.slips]
-    return f"<table>{''.join(rows)}</table><table>{''.join(below)}</table>"
+    return [(kind, text) for kind, text in notes.items() if text]
 
 
 def _row(cells: Iterable[object], tag: str = "td") -> str:

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 from mlcdf.routes.exact import ExactPaths
 from mlcdf.routes.expansion import SystemSizeExpansion
@@ -14,11 +15,12 @@ from mlcdf.routes.route import TRIFLE, Answer, Declined, Request, Rival, Route
 from mlcdf.work import SECOND, in_seconds
 
 #: The routes, in the order in which they are asked for their cost. Two that draw no paths have a
-#: small budget before any pilot is run, and then all that sampling would take. Leaps come before
-#: exact paths, since their pilot shows what those cost.
+#: small budget before any pilot is run, and then all that sampling would take. The very first try
+#: gets only a trifle. Leaps come before exact paths, since their pilot shows what those cost.
 ROUTES: list[type[Route]] = [
     MasterEquation,
     SystemSizeExpansion,
+    MasterEquation,
     AdaptiveLeaps,
     ExactPaths,
     MappedLevels,
@@ -39,9 +41,9 @@ def choose(request: Request) -> tuple[str, Iterable[Answer]]:
     costs: dict[Route, float] = {}
     reasons: dict[type[Route], str] = {}
     rival = _first_rival(request)
-    for kind in ROUTES:
+    for place, kind in enumerate(ROUTES):
         try:
-            costs[routes[kind]] = routes[kind].cost(rival)
+            costs[routes[kind]] = routes[kind].cost(rival if place else replace(rival, work=TRIFLE))
         except Declined as reason:
             reasons[kind] = str(reason)
             if kind is ExactPaths:

@@ -53,8 +53,9 @@ _TWIN, _FIRST_ROUND, _LEAST_PATHS = 0.4, 0.15, 256
 #: The work of a whole run, over that of as many fine paths as exact paths would be needed.
 _OVERHEAD = 1.5
 
-#: Exact paths come with a proof, so leaps must be this many times cheaper than a rival.
-_LEAD = 1.3
+#: Leaps must count so many times less work than exact paths, which come with a proof and take only
+#: two thirds as long for each unit of work.
+_LEAD = 2
 
 #: Leaps are not tried where exact paths take less than this much work. They are tried first where
 #: a sketch puts that at more than this.

@@ -57,7 +57,7 @@ class MasterEquation(Route):
         except TooLargeError as error:
             raise Declined(str(error)) from None
         states = max(solution.states for solution in self._solutions())
-        self._reason = f"The master equation needs {states:,} states, and {rival.name}."
+        self._reason = f"The master equation is solved on {states:,} states, while {rival.name}."
         return 0.0
 
     def answer(self, rival: Rival | None) -> Iterable[Answer]:

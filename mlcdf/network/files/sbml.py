@@ -66,7 +66,7 @@ def translate(
         symbols.notes.append("The model's constraints are not checked along paths.")
     if turned:
         symbols.notes.append(
-            f"The reaction {listed(turned)} runs backwards while its kinetic law is negative. That "
+            f"A reaction runs backwards while its kinetic law is negative: {listed(turned)}. That "
             "follows the net rate, but its noise is too small: the true directions both fire."
         )
 

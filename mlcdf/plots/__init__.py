@@ -1,0 +1,25 @@
+"""Plots of distributions, levels and paths.
+
+Every function draws on `ax`, or on a new figure if that is None, and returns the axes. None
+changes Matplotlib's settings: for the whole look of the project's figures, call
+``plt.style.use(mlcdf.plots.STYLE)``.
+"""
+
+from mlcdf.plots.canvas import COLOURS, STYLE
+from mlcdf.plots.courses import bands, pair, paths, stack
+from mlcdf.plots.distributions import cdf, compare, error, pmf
+from mlcdf.plots.hierarchy import levels
+
+__all__ = [
+    "COLOURS",
+    "STYLE",
+    "bands",
+    "cdf",
+    "compare",
+    "error",
+    "levels",
+    "pair",
+    "paths",
+    "pmf",
+    "stack",
+]
