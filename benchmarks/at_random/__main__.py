@@ -107,7 +107,7 @@ def main() -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--methods", nargs="+", help="by default leap, expansion and auto")
-    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 1100], metavar=("START", "STOP"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[0, 1120], metavar=("START", "STOP"))
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--name", default="at_random", help="of the table")
     parser.add_argument("--without", nargs="+", default=[], help="families or features to skip")
