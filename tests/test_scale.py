@@ -54,6 +54,7 @@ def test_a_concentration_is_in_the_units_of_the_file(tmp_path):
         ("unit substance = 1e-3 mole\n" + CELL, {}),
         ("unit substance = 1e-3 mole; A => ; A; A = 1", {}),
         ("=> A; 1; A = 0", {"molecules": 100}),
+        ("unit substance = item; A => ; A; A = 10", {"molecules": 100}),
     ],
 )
 @pytest.mark.filterwarnings("error::mlcdf.MlcdfWarning")
@@ -97,3 +98,43 @@ def test_the_advice_on_an_empty_source_works():
     mended = model.replace(boundary=["Source"])
     assert not mended.slips and mended.replace(boundary=["Source"]) == mended
     assert mlcdf.rate_equations(mended, [2])["X"].item() == pytest.approx(6)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_doubted"),
+    [
+        ("unit substance = item; A => ; A; A = 10", True),
+        ("A => ; A; A = 5e7", True),
+        ("A => ; A; A = 10", False),
+        ("unit substance = item; A => ; A; A = 0.99", False),
+        ("unit substance = item; A => ; A; A = 1e5", False),
+        ("unit substance = 1e-9 mole; A => ; A; A = 5e7", False),
+    ],
+)
+def test_rescaling_counts_is_pointed_out(text, is_doubted, recwarn):
+    assert mlcdf.parse_model(text, molecules=1e5).initial == {"A": 10**5}
+    assert any("changes the noise" in str(each.message) for each in recwarn) == is_doubted
+
+
+def test_the_names_of_species_are_shown_stored_and_exported():
+    model = mlcdf.parse_model('s1 => s2; s1; s1 = 5; s2 = 0; s1 is "free <insulin>"')
+    stored = Model.from_dict(json.loads(json.dumps(model.to_dict())))
+    for copy in (model, stored, mlcdf.parse_model(model.to_sbml())):
+        assert "Their names: s1: free <insulin>" in str(copy).splitlines()
+    assert "free &lt;insulin&gt;" in model._repr_html_()
+
+
+def test_the_default_of_level_2_is_not_shown_as_a_stated_unit_of_time():
+    import libsbml
+
+    document = libsbml.readSBMLFromString(mlcdf.parse_model("A => ; A; A = 5").to_sbml())
+    assert document.setLevelAndVersion(2, 4, False)
+    model = mlcdf.parse_model(libsbml.writeSBMLToString(document))
+    assert "Unit of time: The file states none" in str(model).splitlines()
+
+
+def test_bands_mark_the_times_at_which_the_rate_equations_are_comparable():
+    course = mlcdf.estimate(mlcdf.parse_model(CELL, molecules=1000), "A", [1, 2], tol=0.05)
+    median, solution = mlcdf.plots.bands(course, ax=Figure().subplots(), deterministic=True).lines
+    assert median.get_marker() == "o" and median.get_xdata().tolist() == [1, 2]
+    assert len(solution.get_xdata()) > 2

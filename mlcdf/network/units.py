@@ -1,4 +1,4 @@
-"""What a model keeps of its file's units."""
+"""What a model keeps of its file's units and names."""
 
 from __future__ import annotations
 
@@ -21,8 +21,11 @@ class Units:
         The name of its unit of time, if it states one.
     compartments
         The name of the size of each species' compartment.
+    names
+        The descriptive name of each species that has one besides its id.
     """
 
     scale: float = 1.0
     time: str = ""
     compartments: dict[str, str] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)

@@ -40,6 +40,7 @@ def _values(model: Model) -> list[tuple[str, str]]:
     values = {name: number(value) for name, value in model.parameters.items()}
     notes = {
         "Species": _listed({k: model.drawn.get(k, n) for k, n in model.initial.items()}),
+        "Their names": "; ".join(f"{key}: {text}" for key, text in model.units.names.items()),
         "Parameters": _listed({k: model.drawn.get(k, value) for k, value in values.items()}),
         "Boundary": ", ".join(model.boundary),
     }

@@ -99,6 +99,8 @@ def bands(
     if not mark_unknown(laws, ax):
         for name in names:
             _fan(ax, times, partial(quantiles, name), fan, None if len(names) == 1 else name)
+            if deterministic is not False:  # a finer curve is comparable only at these times
+                ax.lines[-1].set_marker("o")
     if deterministic is True:
         deterministic = laws[names[0], times[0]].model
     if deterministic is not False:

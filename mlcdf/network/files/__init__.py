@@ -147,8 +147,9 @@ def _model(text: str, options: _Options, prefix: str, opening: str) -> Model:
 
     core, delayed = core_sbml(text if text.lstrip()[0] == "<" else antimony_to_sbml(text))
     document, scale = read_document(core), options.scale
+    doubts: list[str] = []
     if options.molecules:
-        scale = scale_for(document.getModel(), options.molecules, call)
+        scale, doubts = scale_for(document.getModel(), options.molecules, call)
     model, notes = translate(document.getModel(), scale, options.backwards, call)
     if delayed:
         notes.append(
@@ -156,6 +157,6 @@ def _model(text: str, options: _Options, prefix: str, opening: str) -> Model:
             "It fires with no delay, and any species that only the annotation lists is neither "
             "made nor used. In Python, Reaction(..., delay=) has one."
         )
-    for note in notes:
+    for note in doubts + notes:
         warn(prefix + note)
     return model

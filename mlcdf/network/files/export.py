@@ -166,7 +166,8 @@ class _Writer:
         compartment.setSpatialDimensions(3)
         compartment.setConstant(True)
         for name, count in model.initial.items():
-            species = self._label(sbml.createSpecies(), self._ids[name], name)
+            shown = model.units.names.get(name, name)
+            species = self._label(sbml.createSpecies(), self._ids[name], shown)
             species.setCompartment(compartment.getId())
             species.setInitialAmount(float(count))
             species.setHasOnlySubstanceUnits(True)

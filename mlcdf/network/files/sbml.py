@@ -17,14 +17,15 @@ from mlcdf.network.reaction import Reaction, equation
 from mlcdf.network.units import Units
 
 
-def scale_for(source: Any, molecules: float, call: Callable[[str], str]) -> float:
-    """Return the scale at which the most plentiful species starts with so many molecules."""
+def scale_for(source: Any, molecules: float, call: Callable[[str], str]) -> tuple[float, list[str]]:
+    """Return the scale that gives the most plentiful species so many molecules, and warnings."""
     if not (largest := Symbols(source, 1.0).largest_start()):
         raise ModelError(
             f"Every species starts at 0, so no number of molecules fixes the scale. "
             f"{units.by_molecules(call, 0)}"
         )
-    return molecules / largest
+    scale = molecules / largest
+    return scale, units.rescaled_counts(source, largest, scale, call)
 
 
 def translate(
@@ -86,7 +87,9 @@ def translate(
     )
     sizes = {key: symbols.compartment_of(key) for key in symbols.species}
     sizes = {key: size if size in values or size in rules else "" for key, size in sizes.items()}
-    vars(model)["units"] = Units(scale or 1.0, units.time_unit(source), sizes)
+    names = {key: each.getName() for key, each in symbols.species.items()}
+    names = {key: text for key, text in names.items() if text not in ("", key)}
+    vars(model)["units"] = Units(scale or 1.0, units.time_unit(source), sizes, names)
     if negative := signs.negative_at_start(model):
         symbols.notes.append(
             f"The kinetic law of reaction {listed(negative)} is negative at the start. "

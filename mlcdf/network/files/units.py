@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mlcdf.network.files.document import require
-from mlcdf.network.model import MAX_COUNT
+from mlcdf.network.model import MAX_COUNT, is_count
 from mlcdf.network.units import SECONDS
 
 AVOGADRO = 6.02214076e23
@@ -44,11 +44,14 @@ def declared_unit(model: Any, species: Any) -> tuple[str, float] | None:
 
 
 def time_unit(model: Any) -> str:
-    """Return the name of a file's unit of time, if it has one."""
+    """Return the name of a file's unit of time, if it states one.
+
+    Level 2 defaults to seconds, but a file that relies on that seldom means them.
+    """
     unit = model.getTimeUnits() or "time"
     definition = model.getUnitDefinition(unit)
     if definition is None:
-        return "second" if unit == "second" or model.getLevel() == 2 else ""
+        return "second" if unit == "second" else ""
     if definition.getNumUnits() != 1 or not definition.getUnit(0).isSecond():
         return ""
     part = definition.getUnit(0)
@@ -56,6 +59,25 @@ def time_unit(model: Any) -> str:
     seconds = 10.0**power * (1 if math.isnan(part.getMultiplier()) else part.getMultiplier())
     names = (name for name, size in SECONDS.items() if math.isclose(size, seconds, rel_tol=1e-3))
     return next(names, f"{seconds:g} seconds")
+
+
+def rescaled_counts(
+    model: Any, largest: float, scale: float, call: Callable[[str], str]
+) -> list[str]:
+    """Return a warning if a scale changes amounts that seem to be counts already."""
+    declared = [declared_unit(model, each) for each in model.getListOfSpecies()]
+    if all(unit and math.isclose(unit[1], 1) for unit in declared):
+        reason = "The file declares its amounts to be counts"
+    elif scale < 1 and not any(declared):
+        reason = "The file states no unit of amount, and its amounts may be counts"
+    else:
+        return []
+    if largest <= 1 or not is_count(largest) or math.isclose(scale, 1):
+        return []  # shares of a population are often declared as counts
+    return [
+        f"{reason}. They are multiplied by {scale:.6g}, which changes the noise. "
+        f"{call('scale=1')} keeps them."
+    ]
 
 
 def by_molecules(call: Callable[[str], str], largest: float) -> str:
