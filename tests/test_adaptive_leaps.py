@@ -19,6 +19,7 @@ from mlcdf.routes.leap import _gap
 from mlcdf.sampling.counts import Counts
 from mlcdf.sampling.streams import Stream
 from mlcdf.simulators import batch
+from mlcdf.simulators.adaptive import stiffness
 from mlcdf.simulators.adaptive.tuning import Tuning
 from mlcdf.simulators.scheme import Scheme
 
@@ -183,3 +184,13 @@ def test_single_paths_are_counted_merged_and_compared(first, second):
     values, weights = np.unique(first + second, return_counts=True)
     assert np.array_equal(merged.fine, values) and np.array_equal(merged.weights, weights)
     assert _gap(one, other) == pytest.approx(mlcdf.ks_distance(first, second), abs=1e-12)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_channel_that_only_fluctuations_fire_is_weighed_without_a_warning():
+    balance = [Reaction("-> A", 1e6), Reaction("A ->", 1e3)]
+    model = Model([*balance, Reaction("-> B", propensity="(A - 1000)^2")], initial={"A": 1000})
+    program = Program(model)
+    states = np.broadcast_to(program.initial, (1, 1, 2, 2))
+    found = stiffness.weigh(program, states, np.array([[5.0, 10.0]]), turnover=0.3, few=17)
+    assert found.lost.max() > 1 and not found.divergence < 1

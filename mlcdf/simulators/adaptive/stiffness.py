@@ -102,4 +102,6 @@ def weigh(
     firings = spans @ base[:, 0]
     lost = spans @ extra / np.maximum(firings, 1e-300)
     bend = float((shifts / deviations).max(initial=0))
-    return Stiffness(pace, lost, bend, math.sqrt(lost**2 @ firings))
+    with np.errstate(over="ignore", invalid="ignore"):  # where only fluctuations fire a channel
+        divergence = math.sqrt(lost**2 @ firings)
+    return Stiffness(pace, lost, bend, divergence)
