@@ -142,3 +142,21 @@ def test_a_rough_result_is_marked(draw):
     rough = Distribution([0, 1], [0.5, 1], error=0.49, converged=False)
     assert draw(rough, Figure().subplots()).get_title("right") == "Not converged: error 0.49"
     assert not draw(LAW, Figure().subplots()).get_title("right")
+
+
+def test_cdfs_that_lie_far_apart_each_cross_the_whole_plot(ax):
+    plots.compare({"few": [1, 2, 3], "many": [1000, 1001, 1002]}, ax)
+    left, right = ax.get_xlim()
+    assert left > -100 and right < 1100
+    for line in ax.lines:
+        assert line.get_xdata()[0] <= left and line.get_xdata()[-1] >= right
+        assert (line.get_ydata()[0], line.get_ydata()[-1]) == (0, 1)
+
+
+@pytest.mark.parametrize("method", ["ssa", "fsp"])
+def test_nothing_is_drawn_past_the_last_time_of_a_first_passage(ax, method):
+    model = mlcdf.Model([mlcdf.Reaction("A ->", rate=1)], {"A": 3})
+    laws = [mlcdf.first_passage(model, "A == 0", end, 0.05, method=method, rng=1) for end in (1, 3)]
+    plots.compare(laws, ax)
+    assert [line.get_xdata().max() for line in ax.lines] == [1, 3]
+    assert [band.get_paths()[0].vertices[:, 0].max() for band in ax.collections] == [1, 3]

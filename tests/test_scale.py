@@ -138,3 +138,11 @@ def test_bands_mark_the_times_at_which_the_rate_equations_are_comparable():
     median, solution = mlcdf.plots.bands(course, ax=Figure().subplots(), deterministic=True).lines
     assert median.get_marker() == "o" and median.get_xdata().tolist() == [1, 2]
     assert len(solution.get_xdata()) > 2
+
+
+def test_the_warning_of_a_slip_names_its_file(tmp_path):
+    path = tmp_path / "source.ant"
+    path.write_text("Source => X; 3; Source = 0; X = 0")
+    with pytest.warns(mlcdf.MlcdfWarning, match=r"^source\.ant: .* will never fire") as caught:
+        mlcdf.read_model(path)
+    assert [each.filename for each in caught] == [__file__]

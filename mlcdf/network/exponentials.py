@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from mlcdf.network.expression import Expr, apply, factors, number
+from mlcdf.network.expression import Expr, apply, factors, number, quotient
 
 _ONE, _E = number(1), number(math.e)
 
@@ -33,8 +33,7 @@ def _merged(total: Expr) -> Expr:
         for exponent, rest in _exponentials(above):
             j = places.get((not negative, rest, below))
             if j in left and left.get(i) is total.args[i] and left[j] is total.args[j]:
-                both = apply("*", *rest, apply("expm1", exponent))
-                both = both / apply("*", *below) if below else both
+                both = quotient([*rest, apply("expm1", exponent)], below)
                 left[i] = -both if negative else both
                 del left[j]
     return total if len(left) == len(terms) else apply("+", *left.values())

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -301,6 +301,12 @@ def factors(expr: Expr) -> tuple[list[Expr], list[Expr]]:
         above += top
         below += bottom
     return above, below
+
+
+def quotient(above: Sequence[Expr], below: Sequence[Expr]) -> Expr:
+    """Return the tree that has these factors above and below the line."""
+    top = apply("*", *above) if above else number(1)
+    return top / apply("*", *below) if below else top
 
 
 def forgiving(expr: Expr) -> Expr:

@@ -365,8 +365,7 @@ class Model:
                     raise unknown_name(noun, name, given[kind], "replace")
             given[kind] = given[kind] | new
         given["rules"] = given["rules"] | _formulas("rules", rules)
-        copy = object.__new__(Model)
-        copy._build(
+        copy = assemble(
             self.reactions,
             given["initial"],
             {k: tree for k, tree in given["parameters"].items() if k not in given["rules"]},
@@ -397,8 +396,7 @@ class Model:
         still infinite.
         """
         found = zeros.Zeros(self)
-        copy = object.__new__(Model)
-        copy._build(
+        return assemble(
             map(found.reaction, self.reactions),
             self._given["initial"],
             self._given["parameters"],
@@ -409,7 +407,6 @@ class Model:
             self.name,
             self.units,
         )
-        return copy
 
     @property
     def is_extended(self) -> bool:
@@ -456,9 +453,7 @@ class Model:
         arguments["reactions"] = [Reaction(**each) for each in data["reactions"]]
         arguments["events"] = [Event(**each) for each in data["events"]]
         arguments["units"] = Units(**data.get("units", {}))
-        model = object.__new__(cls)
-        model._build(**arguments)  # its slips were reported when it was first made
-        return model
+        return assemble(kind=cls, **arguments)  # its slips were reported when it was first made
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model is immutable. Use replace() for a changed copy.")
@@ -486,6 +481,13 @@ class Model:
 
     def _repr_html_(self) -> str:
         return view.model_html(self, self._given["rules"])
+
+
+def assemble(*parts: Any, kind: type[Model] = Model, **named_parts: Any) -> Model:
+    """Return a model, which may have `units`. Its slips are left for the caller to report."""
+    model = object.__new__(kind)
+    model._build(*parts, **named_parts)
+    return model
 
 
 def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:

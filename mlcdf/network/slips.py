@@ -11,7 +11,7 @@ import numpy as np
 
 from mlcdf.network.clock import just_after
 from mlcdf.network.delays import used_by_then
-from mlcdf.network.expression import Expr, apply, factors, number
+from mlcdf.network.expression import Expr, factors, number, quotient
 from mlcdf.network.reaction import Reaction
 
 #: A `Model` that is being built. Its module imports this one.
@@ -69,12 +69,11 @@ def _unpaired(model: Model) -> Iterator[str]:
             above = [f for f in above if f.names() or f.timed or f.evaluate({}) != 1]
             if (count := _likely_count(model, name, order, law)) < _FEW:
                 pairs = Reaction(f"{order} {name} ->", rate=1).law().args[1:]
-                right = apply("*", *above, *pairs)
                 yield (
                     f"The {reaction.label} is run as written, with {name}^{order} as in a rate "
                     f"equation. That is too fast at small counts, and {name} may be about "
                     f"{count:.0f}. A molecule cannot react with itself, so mass action has the "
-                    f"propensity {right / apply('*', *below) if below else right}."
+                    f"propensity {quotient([*above, *pairs], below)}."
                 )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from mlcdf.network.expression import COMPARISONS, Expr, apply, factors, number
+from mlcdf.network.expression import COMPARISONS, Expr, apply, factors, quotient
 from mlcdf.network.parser import Formula, parse
 from mlcdf.network.reaction import Event, Reaction
 
@@ -76,9 +76,9 @@ class Zeros:
             self.guard(factor)
             for i, factor in enumerate(above)
             if not (self.is_positive(factor) or factor.random)
-            and self._has_pole(_quotient([*above[:i], *above[i + 1 :]], below))
+            and self._has_pole(quotient([*above[:i], *above[i + 1 :]], below))
         ]
-        whole = _quotient(*([self.guard(factor) for factor in side] for side in (above, below)))
+        whole = quotient(*([self.guard(factor) for factor in side] for side in (above, below)))
         zero = [apply("==", test, 0) for test in dict.fromkeys(tests)]
         if not zero:
             return whole
@@ -99,8 +99,3 @@ class Zeros:
         """Return an event with its guards."""
         assignments = {target: self._formula(value) for target, value in event.assignments.items()}
         return replace(event, trigger=self._formula(event.trigger), assignments=assignments)
-
-
-def _quotient(above: list[Expr], below: list[Expr]) -> Expr:
-    top = apply("*", *above) if above else number(1)
-    return top / apply("*", *below) if below else top

@@ -15,10 +15,14 @@ from mlcdf.results.distribution import Distribution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 #: A value is a point mass if it has this probability, and so many times that of the next values.
 #: Its stem is at most so many times as tall as the rest of the PMF.
 _ATOM, _DWARFING, _TALLEST = 0.02, 3, 1.5
+
+#: A CDF that ends below this is censored: nothing is known of later times.
+_COMPLETE = 1 - 1e-9
 
 
 def cdf(
@@ -47,7 +51,7 @@ def cdf(
     banded = band and isinstance(law, Distribution) and law.error > 0
     colour = draw_line(ax, x, values, label, {"drawstyle": "steps-post"} | style)
     # The limits of the axes follow the bulk of the mass, but the line goes on for a wider view.
-    reach, censored = x[-1] - x[0], everywhere[-1] < 1 - 1e-9  # nothing is known of later times
+    reach, censored = x[-1] - x[0], everywhere[-1] < _COMPLETE
     before = 0 if getattr(law, "continuous", False) else reach
     ax.lines[-1].set_data(
         np.r_[support[0] - before, support, support[-1] + (0 if censored else reach)],
@@ -55,6 +59,7 @@ def cdf(
     )
     if banded:
         name = f"Error band, ±{law.error:.2g}" if label is None else None
+        x = np.minimum(x, support[-1]) if censored else x
         low, high = law.cdf_interval(x)
         ax.fill_between(x, low, high, step="post", color=colour, alpha=0.25, lw=0, label=name)
     if support.dtype.kind == "i":
@@ -172,11 +177,24 @@ def compare(
     if not laws:
         raise ValueError("laws is empty. Give at least one.")
     draw: Any = cdf if kind == "cdf" else pmf
+    drawn_before = len(ax.lines) if ax else 0
     for i, (label, law) in enumerate(laws.items()):
         dashes = {"ls": "--"} if i // len(COLOURS) % 2 else {}
         ax = draw(law, ax, label=str(label), **dashes | options)
     assert ax is not None
+    if kind == "cdf":
+        _to_the_edges(ax.lines[drawn_before:], *ax.get_xlim())
     return ax
+
+
+def _to_the_edges(lines: Iterable[Line2D], left: float, right: float) -> None:
+    """Carry on the flat ends of CDFs that lie far apart. One that ends below 1 is censored."""
+    for line in lines:
+        x, values = np.array(line.get_data())
+        x[0] = min(x[0], left)
+        if values[-1] >= _COMPLETE:
+            x[-1] = max(x[-1], right)
+        line.set_xdata(x)
 
 
 def _labels(laws: list[Any]) -> list[str]:

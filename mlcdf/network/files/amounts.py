@@ -93,9 +93,10 @@ def check_amounts(
         if distorted:
             rounded[key] = amount
     if rounded:
-        remedy = _keeping(list(rounded.values()), largest, call)
         if all(is_count(amount) for _, amount, _ in found):
             remedy = f"The file's amounts are whole numbers, and {call('scale=1')} keeps them."
+        else:
+            remedy = _keeping(list(rounded.values()), largest, call)
         symbols.notes.append(
             f"With scale={scale:g}, rounding to whole molecules removes or distorts "
             f"{listed(rounded)}. {remedy}"

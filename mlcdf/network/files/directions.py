@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from mlcdf.network.expression import Expr, apply, factors, number
+from mlcdf.network.expression import Expr, apply, factors, number, quotient
 
 _Terms = tuple[list[Expr], list[Expr]]
 _PROBES = 400
@@ -24,8 +24,7 @@ def product(above: Iterable[Expr], below: Iterable[Expr], cancel: Collection[Exp
         if factor in top:
             top.remove(factor)
             bottom.remove(factor)
-    result = apply("*", *top) if top else number(1)
-    return result / apply("*", *bottom) if bottom else result
+    return quotient(top, bottom)
 
 
 def _mentions(trees: Iterable[Expr], names: Collection[str]) -> bool:

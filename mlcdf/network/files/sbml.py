@@ -12,7 +12,7 @@ from mlcdf.network.files.directions import Directions
 from mlcdf.network.files.events import read_events
 from mlcdf.network.files.mathml import identifier
 from mlcdf.network.files.symbols import Symbols, is_number, listed, references
-from mlcdf.network.model import Model, is_count
+from mlcdf.network.model import Model, assemble, is_count
 from mlcdf.network.reaction import Reaction, equation
 from mlcdf.network.units import Units
 
@@ -75,7 +75,11 @@ def translate(
     rules |= {key: number(symbols.start[key]) for key in values if key in symbols.frozen & used}
     fixed = symbols.frozen | set(initial)
     title = source.getName() or source.getId()
-    model = Model(
+    sizes = {key: symbols.compartment_of(key) for key in symbols.species}
+    sizes = {key: size if size in values or size in rules else "" for key, size in sizes.items()}
+    names = {key: each.getName() for key, each in symbols.species.items()}
+    names = {key: text for key, text in names.items() if text not in ("", key)}
+    model = assemble(
         reactions,
         initial,
         {key: value for key, value in values.items() if key not in fixed},
@@ -84,18 +88,14 @@ def translate(
         boundary=[key for key in initial if key in symbols.boundary],
         species=list(initial),
         name="" if title == "__main" else title,
+        units=Units(scale or 1.0, units.time_unit(source), sizes, names),
     )
-    sizes = {key: symbols.compartment_of(key) for key in symbols.species}
-    sizes = {key: size if size in values or size in rules else "" for key, size in sizes.items()}
-    names = {key: each.getName() for key, each in symbols.species.items()}
-    names = {key: text for key, text in names.items() if text not in ("", key)}
-    vars(model)["units"] = Units(scale or 1.0, units.time_unit(source), sizes, names)
     if negative := signs.negative_at_start(model):
         symbols.notes.append(
             f"The kinetic law of reaction {listed(negative)} is negative at the start. "
             f"{signs.REMEDY}"
         )
-    return model, symbols.notes
+    return model, [*symbols.notes, *model.slips]
 
 
 def _check_unset(symbols: Symbols, used: set[str]) -> list[str]:
