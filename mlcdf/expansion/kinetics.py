@@ -17,7 +17,7 @@ from mlcdf.expansion.pruning import prune
 from mlcdf.expansion.tape import Derivatives, Tape, Values
 from mlcdf.network.clock import just_after, widen_instants
 from mlcdf.network.derivatives import KINKS
-from mlcdf.network.expression import COMPARISONS, Expr, apply, name
+from mlcdf.network.expression import COMPARISONS, LOGIC, Expr, apply, name
 from mlcdf.program.bursts import Burst
 from mlcdf.program.features import FOR_EXPANSION, FOR_RATE_EQUATIONS
 from mlcdf.program.program import Program
@@ -163,7 +163,7 @@ class Kinetics:
             test, then, otherwise = args
             between = test * then + (-test + 1) * otherwise
             found = apply(op, apply("==", test, 1), then, apply(op, test, between, otherwise))
-        elif op in ("and", "or", "not") and any(soft):
+        elif op in LOGIC and any(soft):
             truths = [a if s else apply("!=", a, 0) for a, s in zip(args, soft, strict=True)]
             value = -truths[0] + 1 if op == "not" else apply("max" if op == "or" else "*", *truths)
             found = apply("min", 1, value)

@@ -41,6 +41,9 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
     "==": np.equal, "!=": np.not_equal,
 }  # fmt: skip
 
+#: The operations on truth values.
+LOGIC = ("and", "or", "not")
+
 #: Functions of one argument, by their names in the C library.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": np.abs, "floor": np.floor, "ceil": np.ceil, "sqrt": np.sqrt, "exp": np.exp,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from mlcdf.lanes.marks import Lanes
 from mlcdf.lanes.operations import floor, larger, smaller, spread, where
 from mlcdf.lanes.values import lift
-from mlcdf.network.expression import COMPARISONS, TIME, Expr
+from mlcdf.network.expression import COMPARISONS, LOGIC, TIME, Expr
 from mlcdf.program.arithmetic import Evaluator, Reader, just_after, operate
 
 #: A window of this share of the time is an instant. It cannot be made shorter.
@@ -98,7 +98,7 @@ def _apply(op: str, args: list[Interval]) -> Interval:
     if plain in _DOMAINS:
         least, most = _DOMAINS[plain]
         return _hull([at(smaller(larger(end, least), most)) for end in first])
-    if plain in COMPARISONS or plain in ("and", "or", "not"):
+    if plain in COMPARISONS or plain in LOGIC:
         return Interval(*(where(test, 1.0, 0.0) for test in _condition(plain, args)))
     if plain in ("sin", "cos"):
         crest = 0.25 if plain == "sin" else 0.0

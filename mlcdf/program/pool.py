@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from mlcdf.network.expression import Expr, apply, factors, number
+from mlcdf.network.expression import Expr, factors, number, quotient
 
 _K, _X, _Y, _D = (Expr(op, value=i) for i, op in enumerate(["constant", "row", "row", "constant"]))
 
@@ -159,12 +159,6 @@ def quickened(tree: Expr) -> Expr:
 def rows_read(tree: Expr) -> list[int]:
     """Return the rows that a hoisted tree reads."""
     return sorted({node.value for node in distinct([tree]) if node.op == "row"})
-
-
-def quotient(above: list[Expr], below: list[Expr]) -> Expr:
-    """Return the product of some factors over that of others."""
-    top = apply("*", *above) if above else number(1)
-    return top / apply("*", *below) if below else top
 
 
 def _is_falling(factor: Expr) -> bool:

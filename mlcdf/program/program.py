@@ -15,12 +15,12 @@ import numpy as np
 
 from mlcdf import work
 from mlcdf.network.clock import alarms, is_smooth, just_after, widen_instants
-from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name
+from mlcdf.network.expression import FUNCTIONS, Expr, apply, factors, forgiving, name, quotient
 from mlcdf.network.model import Model
 from mlcdf.network.parser import parse
 from mlcdf.network.reaction import Reaction
 from mlcdf.program.features import FOR_MASTER_EQUATION, Features
-from mlcdf.program.pool import Pool, distinct, quickened, quotient, ragged, rows_read
+from mlcdf.program.pool import Pool, distinct, quickened, ragged, rows_read
 from mlcdf.program.rewritten import Rewritten
 from mlcdf.program.structure import Effect, Structure, Switch
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlcdf import checks
 from mlcdf.errors import ModelError, warn
-from mlcdf.network.expression import COMPARISONS
+from mlcdf.network.expression import COMPARISONS, LOGIC
 from mlcdf.network.model import Model
 from mlcdf.results.distribution import Distribution
 from mlcdf.results.distributions import Distributions
@@ -138,7 +138,7 @@ def first_passage(
     """
     question = Question(model, [condition], [_checked_time(time)], until=True, start=start)
     goal = question.program.goal
-    if goal is not None and goal.op not in (*COMPARISONS, "and", "or", "not", "if"):
+    if goal is not None and goal.op not in (*COMPARISONS, *LOGIC, "if"):
         raise ModelError(
             f"{condition!r} is not a true-or-false condition. Write one such as '{condition} >= 1'."
         )

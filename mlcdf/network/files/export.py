@@ -12,7 +12,7 @@ import numpy as np
 
 from mlcdf.errors import ModelError
 from mlcdf.network import clock
-from mlcdf.network.expression import COMPARISONS, DRAWS, FUNCTIONS, TIME, Expr, apply, number
+from mlcdf.network.expression import COMPARISONS, DRAWS, FUNCTIONS, LOGIC, TIME, Expr, apply, number
 from mlcdf.network.files.directions import Directions
 from mlcdf.network.files.document import require
 from mlcdf.network.parser import parse
@@ -27,7 +27,7 @@ Model = Any
 _NODES = {
     **{op: f"FUNCTION_{re.sub('^a(?!bs)', 'arc', op).upper()}" for op in FUNCTIONS},
     **{op: f"DISTRIB_FUNCTION_{op.removeprefix('random_').upper()}" for op in DRAWS},
-    **{op: f"LOGICAL_{op.upper()}" for op in ("and", "or", "not")},
+    **{op: f"LOGICAL_{op.upper()}" for op in LOGIC},
     **{"+": "PLUS", "*": "TIMES", "neg": "MINUS", "/": "DIVIDE"},
     **{"^": "FUNCTION_POWER", "min": "FUNCTION_MIN", "max": "FUNCTION_MAX"},
     **{"log": "FUNCTION_LN", "log10": "FUNCTION_LOG", "sqrt": "FUNCTION_ROOT"},
@@ -38,8 +38,6 @@ _NODES = {
 }
 
 _VALUE = re.compile(r'(<(?:species|parameter) id="(\w+)"[^>]*? (?:value|initialAmount)=")[^"]*')
-
-_LOGIC = ("and", "or", "not")
 
 #: Our operations that MathML writes with others.
 _REWRITTEN: dict[str, Callable[..., Expr]] = {
@@ -236,7 +234,7 @@ class _Writer:
 
     def _node(self, tree: Expr, as_truth: bool = False) -> Any:
         """Return libSBML's node. Not every program lets numbers and truth values mix."""
-        if as_truth != (tree.op in (*COMPARISONS, *_LOGIC)):
+        if as_truth != (tree.op in (*COMPARISONS, *LOGIC)):
             converted = apply("!=", tree, 0) if as_truth else apply("if", tree, 1, 0)
             return self._node(converted, as_truth)
         if tree.op in _REWRITTEN:
@@ -248,7 +246,7 @@ class _Writer:
         node = self._libsbml.ASTNode(getattr(self._libsbml, f"AST_{_NODES[tree.op]}"))
         first = {"sqrt": [number(2)], "log10": [number(10)]}.get(tree.op, [])
         for i, arg in enumerate([*first, *tree.args]):
-            is_test = tree.op in _LOGIC or (tree.op == "piecewise" and i == 1)
+            is_test = tree.op in LOGIC or (tree.op == "piecewise" and i == 1)
             node.addChild(self._node(arg, is_test))
         return node
 

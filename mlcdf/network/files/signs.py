@@ -1,6 +1,6 @@
 """Laws that can be negative: finding them, and running them backwards."""
 
-from mlcdf.network.expression import COMPARISONS, Expr, apply, forgiving
+from mlcdf.network.expression import COMPARISONS, LOGIC, Expr, apply, forgiving
 from mlcdf.network.files.symbols import Symbols
 from mlcdf.network.model import Model
 
@@ -9,7 +9,7 @@ REMEDY = (
     "while it is negative."
 )
 
-_NEVER_NEGATIVE = {"time", "abs", "exp", "sqrt", "and", "or", "not", *COMPARISONS}
+_NEVER_NEGATIVE = {"time", "abs", "exp", "sqrt", *LOGIC, *COMPARISONS}
 _KEEP_SIGN = {"+", "*", "/", "min", "max", "floor", "ceil", "tanh"}
 
 

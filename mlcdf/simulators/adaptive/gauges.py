@@ -11,11 +11,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from itertools import combinations
 
-from mlcdf.network.expression import COMPARISONS, Expr, apply, factors
-from mlcdf.program.pool import quotient
+from mlcdf.network.expression import COMPARISONS, LOGIC, Expr, apply, factors, quotient
 from mlcdf.program.program import Program
 
-_LOGIC = ("and", "or", "not")
 _STEEP = ("exp", "expm1", "tanh", "atan", "sinh", "cosh")
 
 
@@ -60,7 +58,7 @@ class Gauges:
 
     def _add_condition(self, tree: Expr) -> None:
         """Take note of a number that is used as a truth value."""
-        if tree.op not in (*COMPARISONS, *_LOGIC):
+        if tree.op not in (*COMPARISONS, *LOGIC):
             self._add_threshold(tree)
 
     def _search(self, tree: Expr) -> None:
@@ -87,7 +85,7 @@ class Gauges:
 def _conditions(node: Expr) -> Iterator[Expr]:
     if node.op == "if":
         yield node.args[0]
-    elif node.op in _LOGIC:
+    elif node.op in LOGIC:
         yield from node.args
 
 
