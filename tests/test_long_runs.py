@@ -351,3 +351,17 @@ def test_a_long_call_warns_of_its_cost_before_a_path_has_ended(call, monkeypatch
 def test_leaps_count_the_events_of_an_exact_path():
     events = Forecast(Question.single(panel.nation(10**10).model, "R", 150)).exact().events
     assert events == pytest.approx(2 * 0.9741e10, rel=0.01)
+
+
+@pytest.mark.parametrize(("seconds", "is_blamed"), [(0, False), (90, True)])
+def test_a_timeout_says_if_compiling_took_the_time(clock, monkeypatch, seconds, is_blamed):
+    prepare = watch.Watch.prepare
+
+    def slowly(self, *arguments):
+        prepare(self, *arguments)
+        self._compiling, clock.now = seconds, 100.0
+
+    monkeypatch.setattr(watch.Watch, "prepare", slowly)
+    with pytest.warns(MlcdfWarning, match="Time ran out") as caught:
+        mlcdf.estimate(DIMERS, "D", 1, method="ssa", timeout=99, rng=1)
+    assert ("Compiling took 90 s of that time" in str(caught[-1].message)) == is_blamed

@@ -317,3 +317,39 @@ def test_those_digits_reach_laws_assignments_and_starting_values():
     )
     end = mlcdf.simulate(model, [1], 4000, species=["X", "seen"], rng=1)
     assert follows(end["X"], stats.binom(50, 1 / math.e)) and np.allclose(end["seen"], 1)
+
+
+def test_a_propensity_is_replaced_by_name_or_by_number():
+    reactions = [Reaction("A <-> B", rate=(1, 2), name="turn"), Reaction("B ->", rate=3, delay=1)]
+    model = Model(reactions, {"A": 5, "B": 7})
+    other = model.replace(propensities={"turn (backward)": "A + B", 3: 4})
+    assert (rates(model), rates(other)) == ([5, 14, 21], [5, 12, 4])
+    assert other.reactions[2].delay == 1
+
+
+@pytest.mark.parametrize(
+    ("laws", "message"),
+    [
+        ({"twim": 1}, "Did you mean 'twin'"),
+        ({0: 1}, "from 1 to 2"),
+        ({"twin": 1}, r"\[1, 2\] are all named 'twin'"),
+        ({1: "k * A"}, "Unknown name 'k'"),
+        ({1: -1}, "not a finite number >= 0"),
+        (["A"], "propensities must be a dict"),
+    ],
+)
+def test_a_bad_new_propensity_is_named(laws, message):
+    model = Model([Reaction(text, rate=1, name="twin") for text in ("-> A", "A ->")])
+    with pytest.raises(ModelError, match=message):
+        model.replace(propensities=laws)
+
+
+def test_print_shows_where_each_parameter_acts():
+    reactions = [Reaction("-> A", rate="twice", name="birth"), Reaction("A ->", rate=1)]
+    model = Model(reactions, {}, {"k": 3}, [Event("A > 9", {"k": 0})], rules={"twice": "2 * k"})
+    assert str(model).splitlines()[-4:] == [
+        "birth: -> A; twice",
+        "2: A ->; 1 * A",
+        "Event: A > 9; k = 0",
+        "Rule: twice; 2 * k",
+    ]

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -160,3 +161,11 @@ def test_nothing_is_drawn_past_the_last_time_of_a_first_passage(ax, method):
     plots.compare(laws, ax)
     assert [line.get_xdata().max() for line in ax.lines] == [1, 3]
     assert [band.get_paths()[0].vertices[:, 0].max() for band in ax.collections] == [1, 3]
+
+
+def test_the_legend_of_a_comparison_covers_no_curve():
+    ax = plots.compare({k: [k, k + 1] for k in range(0, 100, 10)})
+    ax.figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert ax.get_window_extent().x1 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1
+    plt.close(ax.figure)

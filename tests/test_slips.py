@@ -1,7 +1,9 @@
 """Slips that are legal get a warning, whose advice works. Sound models get none."""
 
+import ast
 import math
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -125,13 +127,36 @@ def test_an_event_that_is_set_off_again_while_it_waits_runs_twice(at_trigger):
     assert end.to_numpy().tolist() == [[1 if at_trigger else 2, 3]]
 
 
+def mended(model):
+    """Make the call that the first slip advises."""
+    laws = re.search(r"model\.replace\(propensities=(.*)\) gives", model.slips[0])[1]
+    return model.replace(propensities=ast.literal_eval(laws))
+
+
 def test_a_square_in_place_of_pairs_is_run_as_written_and_the_advice_works():
-    with pytest.warns(MlcdfWarning, match=r"propensity 0\.5 \* k \* A \* \(A - 1\)\.") as caught:
+    with pytest.warns(MlcdfWarning, match=r"'J': '0\.5 \* k \* A \* \(A - 1\)'"):
         model = mlcdf.parse_model("J: 2 A => ; 0.5*k*A*A; k = 1; A = 2")
-    law = str(caught[0].message).rpartition("propensity ")[2].removesuffix(".")
-    advised = Model([Reaction("2 A ->", propensity=law)], {"A": 2}, {"k": 1})
-    for each, rate in [(model, 2), (advised, 1)]:
+    assert not mended(model).slips
+    for each, rate in [(model, 2), (mended(model), 1)]:
         assert mlcdf.estimate(each, "A", 1).sf(0) == pytest.approx(math.exp(-rate))
+
+
+@pytest.mark.parametrize("name", [None, "shared"])
+@pytest.mark.parametrize(
+    ("equation", "law", "right"),
+    [
+        ("2 A ->", "rain * A^2", 7 * 4 * 3),
+        ("2 A ->", "square / 2", 4 * 3 / 2),
+        ("2 A + 3 B ->", "A^2 * B^3", 4 * 3 * 5 * 4 * 3),
+    ],
+)
+def test_the_advice_on_powers_works_with_rules_and_namesakes(name, equation, law, right):
+    reactions = [Reaction("B ->", rate=1, name=name), Reaction(equation, propensity=law, name=name)]
+    rules = {"rain": mlcdf.Schedule([0, 1], [7, 8]), "square": "A^2"}
+    with pytest.warns(MlcdfWarning, match="cannot react with itself"):
+        model = mended(Model(reactions, {"A": 4, "B": 5}, rules=rules))
+    assert [law.evaluate(model.initial) for law in model.propensities] == [5, right]
+    assert not model.slips
 
 
 @pytest.mark.filterwarnings("ignore::mlcdf.MlcdfWarning")

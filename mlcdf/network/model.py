@@ -16,7 +16,7 @@ from mlcdf.network.exponentials import with_expm1
 from mlcdf.network.expression import NAME, TIME, Expr, apply, number
 from mlcdf.network.expression import name as named
 from mlcdf.network.parser import Formula, parse
-from mlcdf.network.reaction import Event, Reaction, plain
+from mlcdf.network.reaction import Event, Reaction, plain, with_propensities
 from mlcdf.network.tables import Schedule
 from mlcdf.network.units import Units
 
@@ -333,6 +333,7 @@ class Model:
         events: Iterable[Event] | None = None,
         rules: Mapping[str, Formula | Schedule] | None = None,
         boundary: Iterable[str] = (),
+        propensities: Mapping[str | int, Formula] | None = None,
     ) -> Model:
         """Return a changed copy. Other numbers alone need no new kernels.
 
@@ -347,6 +348,8 @@ class Model:
             Rules to add or to change. A rule takes the place of a parameter of its name.
         boundary
             Species to add to those that reactions neither change nor run out of.
+        propensities
+            New ones for some reactions, each given by its name, or by its number from 1.
         """
         given = dict(self._given)
         counts, carried = rows.split(self, initial)
@@ -366,7 +369,7 @@ class Model:
             given[kind] = given[kind] | new
         given["rules"] = given["rules"] | _formulas("rules", rules)
         copy = assemble(
-            self.reactions,
+            with_propensities(self.reactions, _formulas("propensities", propensities)),
             given["initial"],
             {k: tree for k, tree in given["parameters"].items() if k not in given["rules"]},
             self.events if events is None else events,
@@ -477,7 +480,7 @@ class Model:
         )
 
     def __str__(self) -> str:
-        return view.model_text(self)
+        return view.model_text(self, self._given["rules"])
 
     def _repr_html_(self) -> str:
         return view.model_html(self, self._given["rules"])
@@ -501,7 +504,7 @@ def _items(argument: str, values: Any, kind: type) -> tuple[Any, ...]:
     return items
 
 
-def _formulas(argument: str, values: Mapping[str, Any] | None) -> dict[str, Expr]:
+def _formulas(argument: str, values: Mapping[Any, Any] | None) -> dict[str, Expr]:
     if values is not None and not hasattr(values, "items"):
         raise ModelError(f"{argument} must be a dict from names to values, not {values!r}.")
     trees = {}

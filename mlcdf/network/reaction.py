@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
-from mlcdf.errors import ModelError
+from mlcdf.errors import ModelError, unknown_name
 from mlcdf.network import expression
 from mlcdf.network.expression import NAME, Expr
 from mlcdf.network.parser import Formula, parse
@@ -223,6 +223,21 @@ class Reaction:
         given = [(key, getattr(self, key)) for key in _KEYWORDS]
         keywords = ", ".join(f"{key}={value!r}" for key, value in given if value is not None)
         return f"Reaction({self.equation!r}, {keywords})"
+
+
+def with_propensities(reactions: Sequence[Reaction], laws: Mapping[Any, Expr]) -> list[Reaction]:
+    """Return one-way reactions with other laws, given by name or by number from 1."""
+    changed = list(reactions)
+    for key, law in laws.items():
+        numbers = [i for i, each in enumerate(reactions, 1) if key in (i, each.name or i)]
+        if not numbers:
+            known = (each.name or str(i) for i, each in enumerate(reactions, 1))
+            error = unknown_name("reaction", key, dict.fromkeys(known), "propensities")
+            raise ModelError(f"{error} Give a name, or a whole number from 1 to {len(reactions)}.")
+        if len(numbers) > 1:
+            raise ModelError(f"The reactions {numbers} are all named {key!r}. Give one's number.")
+        changed[numbers[0] - 1] = replace(reactions[numbers[0] - 1], rate=None, propensity=law)
+    return changed
 
 
 def _check_delay(delay: Formula | None, owner: str) -> None:

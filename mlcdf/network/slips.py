@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from mlcdf.network.clock import just_after
 from mlcdf.network.delays import used_by_then
 from mlcdf.network.expression import Expr, factors, number, quotient
-from mlcdf.network.reaction import Reaction
+from mlcdf.network.reaction import Reaction, equation
 
 #: A `Model` that is being built. Its module imports this one.
 Model = Any
@@ -59,22 +60,37 @@ def _doubled(model: Model) -> Iterator[str]:
 
 def _unpaired(model: Model) -> Iterator[str]:
     """Find mass action as rate equations write it, in which a molecule can pair with itself."""
-    for reaction, law in zip(model.reactions, model.propensities, strict=True):
-        for name, order in reaction.reactants.items():
-            if order < 2 or name in model.boundary or reaction.rate is not None:
-                continue
-            if _power(law, name) != order:
-                continue
-            above, below = factors(law.substitute({name: number(1)}))
-            above = [f for f in above if f.names() or f.timed or f.evaluate({}) != 1]
-            if (count := _likely_count(model, name, order, law)) < _FEW:
-                pairs = Reaction(f"{order} {name} ->", rate=1).law().args[1:]
-                yield (
-                    f"The {reaction.label} is run as written, with {name}^{order} as in a rate "
-                    f"equation. That is too fast at small counts, and {name} may be about "
-                    f"{count:.0f}. A molecule cannot react with itself, so mass action has the "
-                    f"propensity {quotient([*above, *pairs], below)}."
-                )
+    namesakes = Counter(reaction.name for reaction in model.reactions)
+    for i, (reaction, law) in enumerate(zip(model.reactions, model.propensities, strict=True), 1):
+        if reaction.rate is not None:
+            continue
+        orders = {
+            name: order
+            for name, order in reaction.reactants.items()
+            if order > 1 and name not in model.boundary and _power(law, name) == order
+        }
+        counts = {name: _likely_count(model, name, order, law) for name, order in orders.items()}
+        if scarce := next((name for name, count in counts.items() if count < _FEW), None):
+            written = reaction.law()
+            is_plain = all(_power(written, name) == order for name, order in orders.items())
+            key = reaction.name if reaction.name and namesakes[reaction.name] == 1 else i
+            mended = {key: str(_paired(written if is_plain else law, orders))}
+            yield (
+                f"The {reaction.label} is run as written, with {scarce}^{orders[scarce]} as in a "
+                f"rate equation. That is too fast at small counts, and {scarce} may be about "
+                f"{counts[scarce]:.0f}. A molecule cannot react with itself: "
+                f"model.replace(propensities={mended}) gives it mass action."
+            )
+
+
+def _paired(law: Expr, orders: dict[str, int]) -> Expr:
+    """Return a law with A * (A - 1) in place of A^2, and likewise for other powers."""
+    above, below = factors(law.substitute(dict.fromkeys(orders, number(1))))
+    above = [
+        factor for factor in above if factor.names() or factor.timed or factor.evaluate({}) != 1
+    ]
+    pairs = Reaction(equation(orders, {}), rate=1).law().args[1:]
+    return quotient([*above, *pairs], below)
 
 
 def _power(tree: Expr, name: str) -> float:

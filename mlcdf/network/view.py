@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mlcdf.network.expression import number
@@ -16,24 +16,30 @@ Model = Any
 _ONE_LINE = 24
 
 
-def model_text(model: Model) -> str:
-    """Return its size, and a line for each kind of value."""
-    return "\n".join([repr(model), *(f"{kind}: {text}" for kind, text in _values(model))])
+def model_text(model: Model, rules: Mapping[str, Any]) -> str:
+    """Return its size, a line for each kind of value, and one for each reaction, event and rule."""
+    values = [f"{kind}: {text}" for kind, text in _values(model)]
+    laws = [f"{title}: {subject}; {law}" for title, subject, law in _laws(model, rules)]
+    return "\n".join([repr(model), *values, *laws])
 
 
 def model_html(model: Model, rules: Mapping[str, Any]) -> str:
-    """Return a table of its values, and one of its reactions, events and `rules` as written."""
+    """Return a table of its values, and one of its reactions, events and rules."""
     above = [_row(note) for note in _values(model)]
     above += [_row(["Warning", slip]) for slip in model.slips]
-    rows = [_row([model.name, "Reaction", "Propensity"], "th")]
+    rows = [_row([model.name, "Reaction", "Propensity"], "th"), *map(_row, _laws(model, rules))]
+    return f"<table>{''.join(above)}</table><table>{''.join(rows)}</table>"
+
+
+def _laws(model: Model, rules: Mapping[str, Any]) -> Iterator[tuple[object, object, object]]:
+    """Yield three cells for each reaction, each event, and each of the `rules` as written."""
     for i, reaction in enumerate(model.reactions, 1):
         equation = reaction.equation + _later(reaction.delay, reaction.then)
-        rows.append(_row([reaction.name or i, equation, reaction.law()]))
+        yield reaction.name or i, equation, reaction.law()
     for event in model.events:
-        trigger = f"{event.trigger}{_later(event.delay)}"
-        rows.append(_row(["Event", trigger, _listed(event.assignments)]))
-    rows += [_row(["Rule", name, tree]) for name, tree in rules.items()]
-    return f"<table>{''.join(above)}</table><table>{''.join(rows)}</table>"
+        yield "Event", f"{event.trigger}{_later(event.delay)}", _listed(event.assignments)
+    for name, tree in rules.items():
+        yield "Rule", name, tree
 
 
 def _values(model: Model) -> list[tuple[str, str]]:

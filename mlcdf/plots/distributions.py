@@ -177,13 +177,16 @@ def compare(
     if not laws:
         raise ValueError("laws is empty. Give at least one.")
     draw: Any = cdf if kind == "cdf" else pmf
-    drawn_before = len(ax.lines) if ax else 0
+    is_new, drawn_before = ax is None, len(ax.lines) if ax else 0
     for i, (label, law) in enumerate(laws.items()):
         dashes = {"ls": "--"} if i // len(COLOURS) % 2 else {}
         ax = draw(law, ax, label=str(label), **dashes | options)
     assert ax is not None
     if kind == "cdf":
         _to_the_edges(ax.lines[drawn_before:], *ax.get_xlim())
+    if is_new and (legend := ax.get_legend()):  # several curves may leave no room among them
+        legend.set_loc("center left")
+        legend.set_bbox_to_anchor((1, 0.5))
     return ax
 
 

@@ -196,7 +196,7 @@ def _answer(
             result.cpu_seconds = sampler.cpu_seconds
     if (error := max(result.error for result in results)) > tol:
         known = f"at an error of {error:.3g}" if error < 1 else "with nothing known"
-        warn(f"Time ran out {known}, short of tol = {tol:g}. {question.diagnosis()}".strip())
+        warn(f"Time ran out {known}, short of tol = {tol:g}. {sampler.why_late()}".strip())
     return results
 
 

@@ -205,6 +205,10 @@ class Sampler:
         self.timed_out = self.timed_out or monotonic() > self._deadline
         return not self.timed_out
 
+    def why_late(self) -> str:
+        """Return sentences on where the time went, for a call that has run out of it."""
+        return self._watch.compiling_note() + self.question.diagnosis()
+
     def expect(self, work: float, error: float, advice: str = "") -> None:
         """Announce the counted work that the whole run needs to reach an error."""
         self._announced = True

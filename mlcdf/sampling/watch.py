@@ -25,6 +25,9 @@ _PATIENCE = 2.5
 #: Seconds of compiling after which the user is told so.
 _SILENT_COMPILING = 2.0
 
+#: Compiling is named as a cause of a timeout if it takes this share of the time.
+_NOTABLE_SHARE = 0.2
+
 _COMPILING = "Compiling a simulator. This happens once, and later calls will not wait for it."
 
 #: The most of a bar that is filled on the clock's word alone.
@@ -65,6 +68,14 @@ class Watch:
 
         batch.prepare(program, scheme, waiting)
         self._compiling = time.monotonic() - start
+
+    def compiling_note(self) -> str:
+        """Return a sentence on the share of a timeout that went on compiling, if it is large."""
+        if self._compiling <= max(_SILENT_COMPILING, _NOTABLE_SHARE * self._timeout):
+            return ""
+        return (
+            f"Compiling took {self._compiling:.0f} s of that time, so a second call gets further. "
+        )
 
     def expect(self, work: float, subject: str, advice: str, error: float = 0.0) -> None:
         """Announce the counted work of the whole call, and the error that it is to reach."""
