@@ -163,8 +163,16 @@ def test_nothing_is_drawn_past_the_last_time_of_a_first_passage(ax, method):
     assert [band.get_paths()[0].vertices[:, 0].max() for band in ax.collections] == [1, 3]
 
 
-def test_the_legend_of_a_comparison_covers_no_curve():
-    ax = plots.compare({k: [k, k + 1] for k in range(0, 100, 10)})
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda model: plots.compare({k: [k, k + 1] for k in range(0, 100, 10)}),
+        lambda model: plots.bands(mlcdf.estimate(model, "A", [1, 2]), deterministic=True),
+        lambda model: plots.paths(mlcdf.simulate(model, [1, 2], paths=9, rng=1), "A"),
+    ],
+)
+def test_the_legend_of_a_full_plot_covers_nothing(draw):
+    ax = draw(mlcdf.Model([mlcdf.Reaction("A ->", rate=1)], {"A": 30}))
     ax.figure.draw_without_rendering()
     legend = ax.get_legend().get_window_extent()
     assert ax.get_window_extent().x1 <= legend.x0 < legend.x1 <= ax.figure.bbox.x1

@@ -5,7 +5,7 @@ import math
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from laws import birth_death
 
@@ -188,3 +188,29 @@ def test_derivatives_match_differences(tree):
 def test_each_function_has_its_derivative(function):
     argument = name("a") * name("b") + (1 if function == "acosh" else 0)
     assert check_derivatives(apply(function, argument), np.array([0.37, 0.81]))
+
+
+@settings(max_examples=15)
+@given(st.floats(-5, 5))
+def test_its_own_times_span_a_decay_on_any_clock(power):
+    rate = 10.0**power
+    table = mlcdf.rate_equations(Model([Reaction("X ->", rate=rate)], {"X": 10**5}))
+    assert math.log(50) <= rate * table.index[-1] <= 3 * math.log(50)
+    exact = 1e5 * np.exp(-rate * table.index.to_numpy())
+    assert table.X.to_numpy() == pytest.approx(exact, rel=1e-6)
+
+
+def test_its_own_times_span_a_few_cycles_from_a_later_start():
+    rates = {"A -> 2 A": 1, "A + B -> 2 B": 1e-5, "B ->": 1}  # the period is near 2 pi
+    model = Model([Reaction(*each) for each in rates.items()], {"A": 110_000, "B": 100_000})
+    times = mlcdf.rate_equations(model, start=100).index
+    assert times[0] == 100 and 3 < (times[-1] - 100) / (2 * math.pi) < 6
+
+
+@pytest.mark.parametrize(
+    ("equation", "rate", "low", "high"),
+    [("X -> 2 X", 1, 5, 15), ("2 X -> 3 X", 1e-3, 0.5, 1.0005), ("-> X", 1, 1, 1)],
+)
+def test_its_own_times_stop_short_of_growth_without_bound(equation, rate, low, high):
+    table = mlcdf.rate_equations(Model([Reaction(equation, rate)], {"X": 1000}))
+    assert low <= table.index[-1] <= high and table.X.is_monotonic_increasing

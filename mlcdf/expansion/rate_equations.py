@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from mlcdf import checks, machine, work
 from mlcdf.errors import SimulationError
 from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.horizon import horizon
 from mlcdf.expansion.kinetics import Kinetics
 from mlcdf.expansion.meter import Meter, OverBudgetError, clock_note
 from mlcdf.expansion.path import Path
@@ -27,10 +29,13 @@ _ACCURACY, _PATIENCE = 1e-10, 120 * work.SECOND
 #: The points of each of the solver's steps among which a peak is sought.
 _POINTS = 32
 
+#: The output times, where none are given.
+_OWN_TIMES = 101
+
 
 def rate_equations(
     model: Model,
-    times: ArrayLike,
+    times: ArrayLike | None = None,
     *,
     species: str | Sequence[str] | None = None,
     start: float = 0.0,
@@ -46,7 +51,8 @@ def rate_equations(
     model
         The network.
     times
-        Increasing output times, from 0 on. A row holds the state after any event at its time.
+        Increasing output times, from 0 on. A row holds the state after any event at its time. By
+        default, 101 even times over which most rates settle, or oscillate a few times.
     species
         The species, rules or expressions to return. By default, all species and rules.
     start
@@ -59,8 +65,8 @@ def rate_equations(
     """
     import pandas as pd
 
-    asked = checks.times(times)
     outputs = [species] if isinstance(species, str) else species
+    asked = _own_times(model, outputs, start) if times is None else checks.times(times)
     program = Program(model, outputs, start=checks.start(start, asked[0]), times=asked.tolist())
     kinetics, spans = Kinetics(program, macroscopic=False), asked - start
     try:
@@ -81,6 +87,12 @@ def rate_equations(
         for name, tree in program.outputs.items()
     }
     return pd.DataFrame(columns, index=pd.Index(asked, name="time"))
+
+
+def _own_times(model: Model, outputs: Sequence[str] | None, start: float) -> np.ndarray:
+    program = Program(model, outputs, start=checks.start(start, math.inf))
+    with machine.one_blas_thread:
+        return start + np.linspace(0, horizon(Kinetics(program, macroscopic=False)), _OWN_TIMES)
 
 
 def _history(kinetics: Kinetics, path: Path, times: np.ndarray) -> dict[str, np.ndarray]:

@@ -60,9 +60,11 @@ def draw_line(
     return line.get_color()
 
 
-def with_legend(ax: Axes) -> Axes:
+def with_legend(ax: Axes, beside: bool = False) -> Axes:
+    """Add a legend if anything has a label: `beside` a plot that may leave no room within."""
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=STYLE["legend.fontsize"])
+        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
+        ax.legend(frameon=False, fontsize=STYLE["legend.fontsize"], **place)
     return ax
 
 

@@ -53,6 +53,7 @@ def paths(
     """
     names = [species] if isinstance(species, str) else list(species)
     tables = {name: _by_time(frame, name) for name in map(str, names)}
+    is_new = ax is None
     show, ax = checks.whole("show", show, 0), labelled_axes(ax, "Time", ", ".join(tables))
     for name, (times, counts) in tables.items():
         label, colour = None if len(tables) == 1 else name, "0.25"
@@ -65,7 +66,7 @@ def paths(
             ax.plot(times, path, color=colour, lw=0.6, label=None if i or label else "Paths")
     if deterministic is not None:
         _solution(ax, deterministic, list(tables), times)
-    return with_legend(ax)
+    return with_legend(ax, beside=is_new)
 
 
 def bands(
@@ -91,6 +92,7 @@ def bands(
     """
     names = [species] if isinstance(species, str) else list(species or laws.outputs)
     times = np.array([time for time in laws.times if math.isfinite(time)])
+    is_new = ax is None
     ax = labelled_axes(ax, _time_label(laws), ", ".join(names))
 
     def quantiles(name: str, share: float) -> np.ndarray:
@@ -100,12 +102,12 @@ def bands(
         for name in names:
             _fan(ax, times, partial(quantiles, name), fan, None if len(names) == 1 else name)
             if deterministic is not False:  # a finer curve is comparable only at these times
-                ax.lines[-1].set_marker("o")
+                ax.lines[-1].set_marker(".")
     if deterministic is True:
         deterministic = laws[names[0], times[0]].model
     if deterministic is not False:
         _solution(ax, deterministic, names, times)
-    return with_legend(ax)
+    return with_legend(ax, beside=is_new)
 
 
 def stack(laws: Any, species: str | None = None, ax: Axes | None = None) -> Axes:

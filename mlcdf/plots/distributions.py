@@ -184,10 +184,7 @@ def compare(
     assert ax is not None
     if kind == "cdf":
         _to_the_edges(ax.lines[drawn_before:], *ax.get_xlim())
-    if is_new and (legend := ax.get_legend()):  # several curves may leave no room among them
-        legend.set_loc("center left")
-        legend.set_bbox_to_anchor((1, 0.5))
-    return ax
+    return with_legend(ax, beside=is_new)
 
 
 def _to_the_edges(lines: Iterable[Line2D], left: float, right: float) -> None:

@@ -1,0 +1,61 @@
+"""A span of time that shows what a model does, since a model's file states none."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from mlcdf import work
+from mlcdf.expansion.agenda import Agenda
+from mlcdf.expansion.kinetics import Kinetics
+from mlcdf.expansion.meter import Meter, UnfitError
+from mlcdf.expansion.path import Path
+
+#: The solver's accuracy and its counted work, and the times to which it is taken in turn.
+_ACCURACY, _BUDGET, _STAGES = 1e-6, 1.5 * work.SECOND, np.geomspace(1e-6, 1e7, 27)
+
+#: Growth is followed to so many times the largest start, the scale, or so many molecules.
+_GROWTH, _FEW = 1e4, 1e3
+
+#: A rate is steady if its range is below this share of its size.
+_STEADY = 1e-3
+
+#: A rate has shown itself after this share of all its changes, or after so many times its range.
+_SHOWN, _SWINGS = 0.98, 8
+
+#: The span is long enough for this share of the rates.
+_MOST_RATES = 0.75
+
+
+def horizon(kinetics: Kinetics) -> float:
+    """Return a round time by which most rates have settled, or have oscillated a few times."""
+    times, states = _explore(kinetics)
+    rates = np.nan_to_num(kinetics.rates_over(states, times), posinf=0, neginf=0)
+    ranges = np.ptp(rates, axis=0)
+    moving = ranges > _STEADY * np.abs(rates).max(axis=0)
+    if not moving.any():
+        return 1.0
+    travelled = np.abs(np.diff(rates[:, moving], axis=0)).cumsum(axis=0)
+    enough = np.minimum(_SHOWN * travelled[-1], _SWINGS * ranges[moving])
+    ends = times[1:][(travelled >= enough).argmax(axis=0)]
+    end = max(np.quantile(ends, _MOST_RATES, method="higher"), _STAGES[0])
+    unit = 10.0 ** math.floor(math.log10(end))
+    digit = math.ceil(end / unit)
+    if digit > 1 and digit * unit > times[-1]:  # beyond that there may be no solution
+        digit -= 1
+    return float(f"{digit * unit:.1g}")
+
+
+def _explore(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times and states of a rough solution, as far as it is quick and bounded."""
+    count = len(kinetics.species)
+    most = _GROWTH * kinetics.start[:count].max(initial=max(kinetics.program.source.scale, _FEW))
+    path = Path(kinetics, Agenda(kinetics), _ACCURACY, Meter(_BUDGET))
+    with contextlib.suppress(UnfitError):
+        for stage in _STAGES:
+            if path.extend(stage).state[:count].max(initial=0) > most:
+                break
+    times = np.array(path.steps[:-1] or [0.0])  # a solver that gave up has spoilt the last state
+    states = path.at(times)
+    bounded = np.logical_and.accumulate(states[:, :count].max(axis=1, initial=0) <= most)
+    return times[bounded], states[bounded]
