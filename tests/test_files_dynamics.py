@@ -143,7 +143,7 @@ def test_a_negative_law_names_the_keyword():
     ],
 )
 def test_a_law_that_runs_backwards_follows_its_rate_equation(text, mean):
-    with pytest.warns(MlcdfWarning, match="runs backwards.*'J'.*noise is too small"):
+    with pytest.warns(MlcdfWarning, match="runs backwards.*'J'.*noise is then too small"):
         model = read(text, backwards=True)
     assert_mean(at(model, 1, PATHS)["X"], mean)
 

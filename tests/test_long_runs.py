@@ -363,5 +363,6 @@ def test_a_timeout_says_if_compiling_took_the_time(clock, monkeypatch, seconds, 
 
     monkeypatch.setattr(watch.Watch, "prepare", slowly)
     with pytest.warns(MlcdfWarning, match="Time ran out") as caught:
-        mlcdf.estimate(DIMERS, "D", 1, method="ssa", timeout=99, rng=1)
+        mlcdf.estimate(DIMERS, "D", [0.5, 1], method="ssa", timeout=99, rng=1)
+    assert str(caught[-1].message).endswith(" The early times alone may be far quicker.")
     assert ("Compiling took 90 s of that time" in str(caught[-1].message)) == is_blamed

@@ -136,7 +136,7 @@ def test_the_default_of_level_2_is_not_shown_as_a_stated_unit_of_time():
 def test_bands_mark_the_times_at_which_the_rate_equations_are_comparable():
     course = mlcdf.estimate(mlcdf.parse_model(CELL, molecules=1000), "A", [1, 2], tol=0.05)
     median, solution = mlcdf.plots.bands(course, ax=Figure().subplots(), deterministic=True).lines
-    assert median.get_marker() == "o" and median.get_xdata().tolist() == [1, 2]
+    assert median.get_marker() == "." and median.get_xdata().tolist() == [1, 2]
     assert len(solution.get_xdata()) > 2
 
 

@@ -63,7 +63,7 @@ def draw_line(
 def with_legend(ax: Axes, beside: bool = False) -> Axes:
     """Add a legend if anything has a label: `beside` a plot that may leave no room within."""
     if ax.get_legend_handles_labels()[0]:
-        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
+        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)} if beside else {}
         ax.legend(frameon=False, fontsize=STYLE["legend.fontsize"], **place)
     return ax
 
@@ -73,7 +73,8 @@ def mark_unknown(result: Any, ax: Axes) -> bool:
     given = result.values() if isinstance(result, Distributions) else [result]
     laws = [law for law in given if isinstance(law, Distribution)]
     if not all(law.known for law in laws):
-        ax.text(0.5, 0.5, "Nothing is known: time ran out", ha="center", transform=ax.transAxes)
+        text = "Nothing is known: time ran out"
+        ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes, backgroundcolor="white")
         return True
     errors = [law.error for law in laws if not law.converged]
     if errors and not ax.get_title("right"):

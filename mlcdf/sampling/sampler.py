@@ -207,7 +207,8 @@ class Sampler:
 
     def why_late(self) -> str:
         """Return sentences on where the time went, for a call that has run out of it."""
-        return self._watch.compiling_note() + self.question.diagnosis()
+        advice = "The early times alone may be far quicker." * (len(self.question.asked) > 1)
+        return self._watch.compiling_note() + self.question.diagnosis() + advice
 
     def expect(self, work: float, error: float, advice: str = "") -> None:
         """Announce the counted work that the whole run needs to reach an error."""

@@ -111,7 +111,7 @@ def _keeping(amounts: list[float], largest: float, call: Callable[[str], str]) -
     scale = 10.0 ** math.ceil(math.log10(1 / _DISTORTION / least)) if least > 0 else math.inf
     if scale * largest > MAX_COUNT:
         return "No scale can keep them all."
-    return f"{call(f'scale={scale:g}')} avoids that. A larger scale means less noise."
+    return f"{call(f'scale={scale:g}')} avoids that, with counts up to {scale * largest:.2g}."
 
 
 def _doubts(symbols: Symbols, largest: float, call: Callable[[str], str]) -> list[str]:

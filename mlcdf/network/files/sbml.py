@@ -67,8 +67,9 @@ def translate(
         symbols.notes.append("The model's constraints are not checked along paths.")
     if turned:
         symbols.notes.append(
-            f"A reaction runs backwards while its kinetic law is negative: {listed(turned)}. That "
-            "follows the net rate, but its noise is too small: the true directions both fire."
+            f"A reaction runs backwards if its kinetic law turns negative, as that of "
+            f"{listed(turned)} might. Its noise is then too small: the true directions both fire. "
+            "Without backwards=True, a run stops with an error if that ever happens."
         )
 
     # As a rule, a value that `replace` could not carry through is out of its reach.
